@@ -1,0 +1,47 @@
+"""The one place that calls numba: kernels are cached on disk wherever that is possible."""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call. Division follows numpy (no exception at zero), and the GIL is released."""
+    return _compile(function, inline="never")
+
+
+def inline_kernel(function: Function) -> Function:
+    """A small kernel that is copied into its callers, which spares the reference counting of its arrays."""
+    return _compile(function, inline="always")
+
+
+def _compile(function: Function, inline: str) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", inline=inline, no_cfunc_wrapper=True)(function)
+    if not numba.config.DISABLE_JIT:
+        try:
+            stamp = _source_stamp(function.__module__)
+            compiled.enable_caching()
+            # numba's own stamp is the time of one file, and misses a change in a kernel that this one calls.
+            compiled._cache._cache_file._source_stamp = stamp
+        except (RuntimeError, OSError, AttributeError):
+            pass  # Nowhere to write, as in a read-only install: compile in each process.
+    return cast(Function, compiled)
+
+
+@cache
+def _source_stamp(module_name: str) -> str:
+    """A digest of a module's source and of the modules whose kernels it imports by name."""
+    module = sys.modules[module_name]
+    imported = {value.py_func.__module__ for value in vars(module).values() if numba.extending.is_jitted(value)}
+    digest = hashlib.sha256(cast(Any, module.__loader__).get_data(module.__file__))
+    for name in sorted(imported - {module_name}):
+        digest.update(_source_stamp(name).encode())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Internal. Warps, similarity, linking, clustering, binning and normalisation across runs."""

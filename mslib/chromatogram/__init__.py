@@ -1,0 +1,1 @@
+"""Internal. Traces, isotope envelopes, features and screening, on the arrays of one run."""

@@ -1,0 +1,1 @@
+"""Internal. Plots and the HTML report."""

@@ -1,0 +1,1 @@
+"""Internal. Simulated studies with known truth, for the demo and the tests."""

@@ -1,0 +1,1 @@
+"""Internal. The session, the result store and the jobs. The only importer of pyspark."""

@@ -1,0 +1,1 @@
+"""Internal. Operations on one spectrum, as plain arrays."""

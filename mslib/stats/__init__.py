@@ -1,0 +1,1 @@
+"""Internal. Profiles, mixtures, ranking and classification."""
