@@ -1,0 +1,116 @@
+"""From a stream of scans to one map of centroids for each series that has to be traced on its own."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from mslib.scans import PeakMap, Scan, Series
+from mslib.spectrum.centroid import centroid, profile_share
+
+Window = tuple[float, float]
+
+SAME_WINDOW = 0.9  # scan windows that share this much of their joint range are one
+MAX_WINDOWS = 200  # more are not a method's windows but, say, each scan's own lowest and highest m/z
+
+
+def collect(scans: Iterable[Scan], notes: Counter[str] | None = None) -> list[PeakMap]:
+    """Centroid the scans as they stream by. The maps come in order of polarity (positive first), voltage and window."""
+    streams: dict[Series, _Stream] = {}
+    for scan in scans:
+        key = scan.series._replace(window=None)
+        if key not in streams:
+            streams[key] = _Stream(key)
+        if streams[key].add(scan) and notes is not None:
+            notes["profile spectra centroided"] += 1
+    maps = [peaks for key in list(streams) for peaks in streams.pop(key).peak_maps()]
+    return sorted(maps, key=lambda m: (-m.series.polarity, m.series.faims_cv or 0.0, m.series.window or (0.0, 0.0)))
+
+
+class _Stream:
+    """The centroids of one polarity and voltage. Byte arrays grow in place, so no point is ever held twice."""
+
+    def __init__(self, series: Series) -> None:
+        self.series = series
+        self.mz, self.intensity = bytearray(), bytearray()
+        self.rt: list[float] = []
+        self.sizes: list[int] = []
+        self.windows: list[Window | None] = []
+        self.profile_votes: Counter[Window | None] = Counter()
+
+    def add(self, scan: Scan) -> bool:
+        """Keep a scan's centroids, and say whether it was a profile."""
+        mz = np.require(scan.mz, np.float64, ["C", "W", "A"])
+        intensity = np.require(scan.intensity, np.float32, ["C", "W", "A"])
+        is_profile = self._is_profile(mz, intensity, scan.series.window)
+        if is_profile:
+            mz, intensity = centroid(mz, intensity)
+        if len(mz) and (intensity.min() <= 0 or mz[0] <= 0):
+            real = (intensity > 0) & (mz > 0)
+            mz, intensity = mz[real], intensity[real]
+        self.mz += mz.data
+        self.intensity += intensity.data
+        self.rt.append(scan.rt)
+        self.sizes.append(len(mz))
+        self.windows.append(scan.series.window)
+        return is_profile
+
+    def _is_profile(self, mz: np.ndarray, intensity: np.ndarray, window: Window | None) -> bool:
+        # The scans so far vote, because a sparse one says little about itself.
+        self.profile_votes[window] += round((profile_share(mz, intensity) - 0.5) * len(mz))
+        return len(mz) > 0 and self.profile_votes[window] > 0
+
+    def peak_maps(self) -> list[PeakMap]:
+        offsets = np.concatenate([[0], np.cumsum(self.sizes)]).astype(np.int64)
+        mz, intensity = np.frombuffer(self.mz, np.float64), np.frombuffer(self.intensity, np.float32)
+        whole = PeakMap(np.array(self.rt, np.float64), offsets, mz, intensity, self.series)
+        order = np.argsort(whole.rt, kind="stable")
+        groups = _alternating_windows([self.windows[scan] for scan in order])
+        if not groups and np.all(np.diff(order) > 0):
+            return [whole]
+        return [
+            _select(whole, order[members], self.series._replace(window=window))
+            for window, members in (groups or {None: list(range(len(order)))}).items()
+        ]
+
+
+def _alternating_windows(windows: list[Window | None]) -> dict[Window | None, list[int]]:
+    """The scans of each window where the instrument keeps returning to them; otherwise nothing."""
+    distinct = Counter(windows)
+    if len(distinct) > MAX_WINDOWS:
+        return {}
+    leader: dict[Window | None, Window | None] = {}
+    for window, _ in distinct.most_common():
+        leader[window] = next((other for other in leader.values() if _same_window(window, other)), window)
+    labels = [leader[window] for window in windows]
+    groups: dict[Window | None, list[int]] = {}
+    for scan, label in enumerate(labels):
+        groups.setdefault(label, []).append(scan)
+    visits = 1 + sum(before != after for before, after in zip(labels, labels[1:]))
+    return groups if len(groups) > 1 and visits >= 2 * len(groups) and _revisits_regularly(groups) else {}
+
+
+def _same_window(one: Window | None, other: Window | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return min(one[1], other[1]) - max(one[0], other[0]) >= SAME_WINDOW * (max(one + other) - min(one + other))
+
+
+def _revisits_regularly(groups: dict[Window | None, list[int]]) -> bool:
+    """A method cycles through its windows; ranges that merely follow each scan's content come in no order."""
+    steps = [Counter(np.diff(members).tolist()) for members in groups.values()]
+    usual = sum(count for step in steps for _, count in step.most_common(2))
+    return usual >= 0.8 * sum(step.total() for step in steps)
+
+
+def _select(peaks: PeakMap, scans: np.ndarray, series: Series) -> PeakMap:
+    spans = [slice(peaks.offsets[scan], peaks.offsets[scan + 1]) for scan in scans]
+    return PeakMap(
+        peaks.rt[scans],
+        np.concatenate([[0], np.cumsum(np.diff(peaks.offsets)[scans])]).astype(np.int64),
+        np.concatenate([peaks.mz[span] for span in spans]),
+        np.concatenate([peaks.intensity[span] for span in spans]),
+        series,
+    )
