@@ -1,0 +1,70 @@
+"""Peaks of one spectrum: local maxima above the noise, and the monoisotopic ones among them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mslib._jit import kernel
+from mslib.spectrum.baseline import as_floats
+
+ISOTOPE_SPACING = 1.00235  # the mean over peptides (Park et al. 2008)
+
+
+def local_maxima(intensity: np.ndarray, half_window: int, threshold: float | np.ndarray = 0.0) -> np.ndarray:
+    """Indices of the points above `threshold` that are highest in their window. The first of equals wins."""
+    values = as_floats(intensity)
+    candidates = np.flatnonzero(values > np.maximum(threshold, 0.0))
+    return candidates[: _keep_highest(values, int(half_window), candidates)].copy()
+
+
+@kernel
+def _keep_highest(values: np.ndarray, half_window: int, candidates: np.ndarray) -> int:
+    kept = 0
+    for i in candidates:
+        # Looking outwards from the middle rejects a point on a slope at the first step.
+        for step in range(1, half_window + 1):
+            if (i >= step and values[i - step] >= values[i]) or (
+                i + step < len(values) and values[i + step] > values[i]
+            ):
+                break
+        else:
+            candidates[kept] = i
+            kept += 1
+    return kept
+
+
+def monoisotopic(
+    mz: np.ndarray,
+    intensity: np.ndarray,
+    min_correlation: float = 0.95,
+    tolerance: float = 1e-4,
+    sizes: range = range(3, 11),
+) -> np.ndarray:
+    """Indices of the peaks that begin a singly charged isotope pattern (Breen et al. 2000).
+
+    A pattern's heights have to correlate with the Poisson distribution of a peptide of its mass.
+    Longer patterns are taken first, then lighter ones, and no peak serves in two. `tolerance` is relative.
+    """
+    if len(mz) < sizes[0]:
+        return np.empty(0, np.int64)
+    expected = mz[:, None] + ISOTOPE_SPACING * np.arange(sizes[-1])
+    members = np.searchsorted((mz[1:] + mz[:-1]) / 2, expected)
+    found = np.abs(mz[members] - expected) <= tolerance * expected
+    found[:, 1:] &= np.diff(members, axis=1) > 0
+    rate = np.maximum(0.000594 * mz - 0.03091, 1e-6)
+    poisson = np.cumprod(np.column_stack([np.ones(len(mz)), rate[:, None] / np.arange(1, sizes[-1])]), axis=1)
+    taken, first = np.zeros(len(mz), bool), []
+    for size in reversed(sizes):
+        starts = np.flatnonzero(found[:, :size].all(axis=1))
+        fits = _row_correlation(intensity[members[starts, :size]], poisson[starts, :size]) > min_correlation
+        for start in starts[fits]:
+            if not taken[members[start, :size]].any():
+                taken[members[start, :size]] = True
+                first.append(start)
+    return np.sort(np.array(first, np.int64))
+
+
+def _row_correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))

@@ -1,0 +1,59 @@
+"""Smoothing filters for one spectrum. Windows are counted in points and shrink to fit a short spectrum."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from mslib._jit import kernel
+from mslib.spectrum.baseline import as_floats
+
+
+def savitzky_golay(intensity: np.ndarray, half_window: int, order: int = 3) -> np.ndarray:
+    """Savitzky and Golay (1964). The first and last window's polynomials give the values at the two ends."""
+    values = as_floats(intensity)
+    half = min(half_window, (len(values) - 1) // 2)
+    width = 2 * half + 1
+    if width <= order + 1:
+        return values.copy()
+    basis = _polynomial_basis(half, order)
+    smoothed = _filtered(values, basis @ basis[half])
+    smoothed[:half] = basis[:half] @ (values[:width] @ basis)
+    smoothed[-half:] = basis[-half:] @ (values[-width:] @ basis)
+    return smoothed
+
+
+@lru_cache(maxsize=8)
+def _polynomial_basis(half: int, order: int) -> np.ndarray:
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, 2 * half + 1), order + 1))[0]
+
+
+def moving_average(intensity: np.ndarray, half_window: int) -> np.ndarray:
+    """The mean of each window. The first and last window's means give the values at the two ends."""
+    values = as_floats(intensity)
+    half = min(half_window, (len(values) - 1) // 2)
+    if half < 1:
+        return values.copy()
+    smoothed = _filtered(values, np.full(2 * half + 1, 1 / (2 * half + 1)))
+    smoothed[:half] = smoothed[half]
+    smoothed[-half:] = smoothed[-half - 1]
+    return smoothed
+
+
+def _filtered(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    smoothed = np.zeros(len(values))
+    half = len(weights) // 2
+    _correlate(values, weights, smoothed[half:-half])
+    return smoothed
+
+
+@kernel
+def _correlate(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    # A weight at a time over a stretch that stays in the cache: vectorises without reordering any sum.
+    for start in range(0, len(out), 1024):
+        stretch = out[start : start + 1024]
+        for k in range(len(weights)):
+            weight, shifted = weights[k], values[start + k :]
+            for i in range(len(stretch)):
+                stretch[i] += weight * shifted[i]
