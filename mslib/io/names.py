@@ -1,0 +1,30 @@
+"""File names and the run names that come from them."""
+
+from __future__ import annotations
+
+import re
+
+RAW_RUNS = (".mzml", ".mzxml", ".cdf", ".nc", ".netcdf")
+TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx")
+
+# Only known extensions come off, because the dots in "QC_0.5ug" are part of the name.
+_EXTENSIONS = re.compile(
+    r"(?<=[^/])(\.(gz|bz2|xz|zip|tar|tgz|mzml|mzxml|mzdata|cdf|nc|netcdf|imzml|ibd|hdr|img|t2m|csv|tsv|txt|tab|dat|asc|"
+    r"xlsx|xml|apml|featurexml|features|pep|pepxml|mzid|mzidentml|idxml|mztab|mgf|raw|wiff2?|(?-i:d)|baf))+$",
+    re.IGNORECASE,
+)
+
+
+def without_extensions(path: str) -> str:
+    return _EXTENSIONS.sub("", path)
+
+
+def run_name(path: str) -> str:
+    """The file name without its folders (Windows ones too) and extensions."""
+    return without_extensions(re.split(r"[/\\]", path.rstrip("/\\"))[-1])
+
+
+def extension(path: str) -> str:
+    """The last extension in lower case, with its dot, looking through ".gz"."""
+    _, dot, last = path.rpartition("/")[2].lower().removesuffix(".gz").rpartition(".")
+    return dot + last if dot else ""

@@ -1,0 +1,98 @@
+"""A spectrum as any raw format lists it: described at once, decoded only on demand."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mslib.errors import InputError
+from mslib.io.streams import Unreadable
+from mslib.scans import Series
+
+SECONDS = {
+    **dict.fromkeys(["millisecond", "milliseconds", "msec", "ms"], 1e-3),
+    **dict.fromkeys(["second", "seconds", "sec", "secs", "s"], 1.0),
+    **dict.fromkeys(["minute", "minutes", "min", "mins"], 60.0),
+    **dict.fromkeys(["hour", "hours", "hr", "h"], 3600.0),
+}
+
+
+@dataclass(slots=True)
+class Record:
+    path: str
+    id: str  # the native id; "scan=N" where the format only has numbers
+    level: int  # 0 for what is not a mass spectrum, or does not say
+    time: tuple[str | float, str] | None  # value and unit, as stated
+    series: Series
+    decode: Callable[[], tuple[np.ndarray, np.ndarray]]
+    is_profile: bool | None = None  # as labelled, which is often wrong
+    is_calibration: bool = False
+    has_mobility: bool = False  # one drift step of a frame, or a whole frame with a mobility for each point
+
+    def seconds(self) -> float | None:
+        if self.time is None:
+            return None
+        value, unit = self.time
+        if unit.lower() not in SECONDS:
+            cause = f"is in the unknown unit {unit!r}" if unit else "has no unit"
+            raise InputError(self.path, f"the time of spectrum {self.id!r} {cause}")
+        try:
+            return number(value, "time") * SECONDS[unit.lower()]
+        except Unreadable as error:
+            raise InputError(self.path, f"spectrum {self.id!r}: {error}") from None
+
+    def arrays(self, notes: Counter[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """m/z (float64, ascending) and intensity (float32 or float64), all finite."""
+        try:
+            mz, intensity = self.decode()
+        except Unreadable as error:
+            raise InputError(self.path, f"spectrum {self.id!r}: {error}") from None
+        if len(mz) != len(intensity):
+            raise InputError(self.path, f"spectrum {self.id!r}: its m/z and intensity arrays differ in length")
+        with np.errstate(invalid="ignore"):
+            mz = np.ascontiguousarray(mz, np.float64)
+            is_single = intensity.dtype.kind == "f" and intensity.itemsize <= 4
+            intensity = np.ascontiguousarray(intensity, np.float32 if is_single else np.float64)
+        return _tidy(mz, intensity, Counter() if notes is None else notes)
+
+
+def _tidy(mz: np.ndarray, intensity: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    finite = np.isfinite(mz) & np.isfinite(intensity)
+    if dropped := len(mz) - int(np.count_nonzero(finite)):
+        notes["points that are not numbers dropped"] += dropped
+        mz, intensity = mz[finite], intensity[finite]
+    if np.count_nonzero(mz[1:] < mz[:-1]):
+        notes["spectra sorted by m/z"] += 1
+        order = np.argsort(mz, kind="stable")
+        mz, intensity = mz[order], intensity[order]
+    return mz, intensity
+
+
+def number(text: str | float, what: str) -> float:
+    """A finite number. Converters on some Windows locales write a decimal comma."""
+    try:
+        value = float(text.replace(",", ".") if isinstance(text, str) else text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise Unreadable(f"its {what} is {str(text)[:40]!r}, which is not a number")
+    return value
+
+
+def scan_window(low: str, high: str) -> tuple[float, float] | None:
+    try:
+        window = number(low, "scan window"), number(high, "scan window")
+    except Unreadable:
+        return None
+    return window if window[0] < window[1] else None
+
+
+def filter_voltage(filter_line: str) -> float | None:
+    """The FAIMS voltage in a Thermo filter line, which is all that some converters keep of it."""
+    found = re.search(r"\bcv=(-?\d{1,4}(?:\.\d+)?)", filter_line)
+    return float(found[1]) if found else None
