@@ -1,0 +1,61 @@
+"""Parameters of chromatogram screening: the section `screen` of the screen, lcms and pda jobs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from mslib.errors import UsageError
+from mslib.params.base import Tolerance, setting
+
+
+@dataclass(frozen=True)
+class ScreenParams:
+    chromatograms: Literal["traces", "bins", "rounded"] | None = setting(
+        None,
+        "`traces` follow ions at high resolution; `bins` have their edges in the gaps between ions; `rounded` rounds "
+        "m/z to the nearest multiple of `bin_width`. `auto` takes traces or bins by the run's mass accuracy",
+    )
+    bin_width: float = setting(1.0, "Width of a bin, in m/z", low=0.001, high=100)
+    mz_tolerance: Tolerance | None = setting(None, "How far a centroid may lie from its trace")
+    window: int = setting(5, "Scans in the moving average; odd", low=3, high=201)
+    baseline: Literal["median", "none"] = setting("median", "What is subtracted first: a running median, or nothing")
+    baseline_window: float | None = setting(
+        None, "Seconds over which the running median is taken; `auto` is a twelfth of the run, or 48 scans", low=1
+    )
+    level: Literal["median", "mean", "extremes"] = setting(
+        "median", "A chromatogram's level M; `extremes` is the mean of its lowest and highest tenth"
+    )
+    perturbation: Literal["fold", "subtract"] = setting(
+        "fold", "The regressor: `fold` is abs(mean of the neighbours - M); `subtract` is moving average - min(raw, M)"
+    )
+    family: Literal["gaussian", "quasipoisson", "gamma"] = setting("gaussian", "Error family of the regression")
+    spike_test: Literal["local", "regression"] = setting(
+        "local",
+        "`local` tests a point against its neighbours, with noise that grows with the signal; `regression` tests its "
+        "studentised residual, and with the Gaussian family deletes the tops of strong peaks",
+    )
+    control: Literal["holm", "bonferroni", "kfwer", "fdp"] = setting(
+        "holm", "The error rate of spike removal that is held at `alpha` in each chromatogram"
+    )
+    alpha: float = setting(0.05, "Level of the spike tests", low=1e-12, high=0.5)
+    k: int = setting(2, "For `kfwer`: `alpha` bounds the chance of k or more false removals", low=1)
+    gamma: float = setting(
+        0.1, "For `fdp`: `alpha` bounds the chance that more than this share of removals is false", low=0, high=0.5
+    )
+    mixture: Literal["anchored", "free"] = setting(
+        "anchored", "`anchored` keeps the noise component near zero quality; `free` takes the lower of two normals"
+    )
+    fdr: float = setting(
+        0.05, "A chromatogram is compound-related if its local false discovery rate is at most this", low=0, high=1
+    )
+    signals: int = setting(10, "The most compound signals that are listed for a chromatogram", low=1, high=1000)
+
+    def __post_init__(self) -> None:
+        if self.window % 2 == 0:
+            raise UsageError(f"screen.window must be odd, not {self.window}")
+
+
+@dataclass(frozen=True)
+class ScreenJobParams:
+    screen: ScreenParams = field(default_factory=ScreenParams)
