@@ -1,0 +1,3 @@
+from mslib.cli import run
+
+run()

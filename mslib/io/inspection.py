@@ -1,0 +1,24 @@
+"""The public `inspect`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from mslib.errors import InputError
+from mslib.io.describe import describe, is_known
+from mslib.io.discover import find_inputs
+
+
+def inspect(inputs: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[dict[str, Any]]:
+    """What each file holds, as `mslib inspect --json` prints it. A file that cannot be read has `path` and `error`."""
+    return list(describe_all([os.fspath(it) for it in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]))
+
+
+def describe_all(patterns: list[str]) -> Iterator[dict[str, Any]]:
+    for file in find_inputs(patterns, is_known):
+        try:
+            yield describe(file.path)
+        except InputError as error:
+            yield {"path": file.path, "error": error.cause}

@@ -1,0 +1,154 @@
+"""Parameters are resolved once: defaults, then the preset, then the file, then single settings."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+import os
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
+
+from mslib._resources import resource
+from mslib.errors import UsageError
+from mslib.io import fs
+from mslib.params.base import Tolerance
+
+Params = TypeVar("Params")
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+
+
+class Setting(NamedTuple):
+    kind: Any
+    estimable: bool
+    value: Any
+    meaning: str
+    low: float | None
+    high: float | None
+
+
+def resolve(
+    kind: type[Params],
+    preset: str | None = None,
+    config: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Params:
+    defaults = kind()
+    known = dict(describe(defaults))
+    sources = [
+        (f"preset {preset}", _read_preset(preset) if preset else {}),
+        (str(config), _read_config(fs.absolute(config)) if config else {}),
+        ("settings", settings or {}),
+    ]
+    values = {}
+    for source, given in sources:
+        for key, value in _flatten(given):
+            if key not in known:
+                raise UsageError(f"{source}: this job has no parameter '{key}'{suggestion(key, known)}")
+            try:
+                values[key] = _convert(value, known[key])
+            except ValueError as expected:
+                raise UsageError(f"{source}: {key} must be {expected}, not '{value}'") from None
+    return _replace(defaults, values)
+
+
+def describe(params: Any, prefix: str = "") -> Iterator[tuple[str, Setting]]:
+    """Every setting under its dotted key."""
+    hints = get_type_hints(type(params))
+    for field in dataclasses.fields(params):
+        value, hint = getattr(params, field.name), hints[field.name]
+        if "meaning" not in field.metadata:
+            yield from describe(value, f"{prefix}{field.name}.")
+            continue
+        estimable = type(None) in get_args(hint)
+        kind = next(option for option in get_args(hint) if option is not type(None)) if estimable else hint
+        yield prefix + field.name, Setting(kind, estimable, value, **field.metadata)
+
+
+def as_settings(params: Any) -> dict[str, Any]:
+    """Plain values for the manifest; given back as `settings`, they resolve to the same parameters."""
+    return {
+        key: "auto" if value is None else str(value) if isinstance(value, Tolerance) else value
+        for key, (_, _, value, *_) in describe(params)
+    }
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The tail of a message about an unknown name."""
+    names = sorted(known)
+    near = [name for name in names if name.endswith(f".{word}")] or difflib.get_close_matches(word, names, 1)
+    return f"; did you mean '{near[0]}'?" if near else f"; the choices are {', '.join(names)}"
+
+
+def preset_names() -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in (resource("conf") / "presets").iterdir())
+
+
+def _read_preset(name: str) -> dict[str, Any]:
+    if name not in preset_names():
+        raise UsageError(f"there is no preset '{name}'{suggestion(name, preset_names())}")
+    return tomllib.loads((resource("conf") / "presets" / f"{name}.toml").read_text("utf-8"))
+
+
+def _read_config(path: str) -> dict[str, Any]:
+    try:
+        content = fs.read_bytes(path)
+        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror or error}") from None
+    except UnicodeDecodeError:
+        raise UsageError(f"{path}: not UTF-8 text; save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path}: not valid TOML: {error}") from None
+
+
+def _flatten(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _convert(value: Any, setting: Setting) -> Any:
+    """The typed value; a ValueError says what was expected."""
+    text = str(value).strip()
+    if setting.estimable and (value is None or text.lower() == "auto"):
+        return None
+    if setting.kind is Tolerance:
+        return Tolerance.parse(text)
+    if setting.kind is str:
+        return text
+    if setting.kind in (int, float):
+        return _number(text, setting)
+    is_choice = get_origin(setting.kind) is Literal
+    choices = {str(choice).lower(): choice for choice in get_args(setting.kind)} if is_choice else _TRUTH
+    if text.lower() not in choices:
+        raise ValueError(f"one of {', '.join(choices)}" if is_choice else "true or false")
+    return choices[text.lower()]
+
+
+def _number(text: str, setting: Setting) -> float:
+    low = -math.inf if setting.low is None else setting.low
+    high = math.inf if setting.high is None else setting.high
+    try:
+        number = setting.kind(text)
+    except ValueError:
+        number = math.nan
+    if not (low <= number <= high and math.isfinite(number)):
+        limits = [f"{word} {limit:g}" for word, limit in (("at least", low), ("at most", high)) if math.isfinite(limit)]
+        noun = "a whole number" if setting.kind is int else "a number"
+        raise ValueError(f"{noun} of {' and '.join(limits)}" if limits else noun)
+    return number
+
+
+def _replace(params: Any, values: Mapping[str, Any], prefix: str = "") -> Any:
+    changes = {}
+    for field in dataclasses.fields(params):
+        key = prefix + field.name
+        if "meaning" not in field.metadata:
+            changes[field.name] = _replace(getattr(params, field.name), values, f"{key}.")
+        elif key in values:
+            changes[field.name] = values[key]
+    return dataclasses.replace(params, **changes)

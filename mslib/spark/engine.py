@@ -1,0 +1,214 @@
+"""The two ways in which every stage runs on Spark: over items, or over m/z blocks. DataFrame API only."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import pandas as pd
+import pyarrow as pa
+
+from mslib.errors import MslibError
+from mslib.spark.progress import Progress
+from mslib.spark.session import start_session
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame]]]
+
+_MOST_TASKS = 20_000
+_FAILED = -1  # the block under which a failed split reports
+
+
+class Engine:
+    """Runs stages on the caller's session, or on one that is started when a stage first needs it.
+
+    Functions must be importable (module level, or a partial of one), and what they return is collected, so it has to
+    be small: tasks write tables themselves. `on_driver` runs the same functions in this process, with the same result,
+    for work that is smaller than the cost of a Spark job.
+    """
+
+    def __init__(self, spark: SparkSession | None = None, master: str | None = None, progress: bool = False) -> None:
+        self.master = master
+        self.has_session = spark is not None
+        self.spark_jobs = 0
+        self._shows_progress = progress
+        self._session: Future[SparkSession] = Future()
+        if spark is not None:
+            self._session.set_result(spark)
+
+    @property
+    def spark(self) -> SparkSession:
+        if not self.has_session:
+            self._session.set_result(start_session(self.master))
+            self.has_session = True
+        return self._session.result()
+
+    def map(
+        self,
+        label: str,
+        function: Callable[[Item], Value],
+        items: Sequence[Item],
+        *,
+        per_task: int = 1,
+        on_driver: bool = False,
+    ) -> list[Value]:
+        """`function` of each item, in the items' order."""
+        with Progress(label, len(items), self._shows_progress) as progress:
+            if on_driver or not items:
+                return [function(item) for item in progress.track(items)]
+            tasks, chunks = self._tasks(items, per_task)
+            outcomes = tasks.mapInPandas(partial(_map_batches, function, chunks), "key long, payload binary")
+            return [value for _, values in self._collect(outcomes, progress, len(chunks)) for value in values]
+
+    def by_block(
+        self,
+        label: str,
+        split: Split[Item],
+        items: Sequence[Item],
+        reduce: Callable[[int, pd.DataFrame], Value],
+        *,
+        blocks: int,
+        per_task: int = 1,
+        on_driver: bool = False,
+    ) -> dict[int, Value]:
+        """Partition rows by block, and give each block that has any to `reduce` in a pandas UDF.
+
+        `split` yields the (block, rows) of an item; `reduce` gets a block's rows in the order of the items.
+        `blocks` is about how many there are. Rows cross the JVM as one Arrow buffer per item and block,
+        which it moves without converting them.
+        """
+        with Progress(label, blocks, self._shows_progress) as progress:
+            if on_driver or not items:
+                pieces = defaultdict(list)
+                for item in items:
+                    for block, rows in split(item):
+                        pieces[int(block)].append(_pack(rows))
+                return {block: reduce(block, _unpack(pieces.pop(block))) for block in progress.track(sorted(pieces))}
+            tasks, chunks = self._tasks(items, per_task)
+            partitions = max(1, min(blocks, _MOST_TASKS))
+            outcomes = (
+                tasks.mapInPandas(partial(_split_batches, split, chunks), "block long, position long, payload binary")
+                .repartition(partitions, "block")
+                .groupBy("block")
+                .applyInPandas(_reducer(reduce), "key long, payload binary")
+            )
+            return dict(self._collect(outcomes, progress, len(chunks) + partitions))
+
+    def _tasks(self, items: Sequence[Any], per_task: int) -> tuple[DataFrame, list[bytes]]:
+        size = max(per_task, -(-len(items) // _MOST_TASKS))
+        chunks = [pickle.dumps(list(items[start : start + size])) for start in range(0, len(items), size)]
+        return self.spark.range(0, len(chunks), 1, len(chunks)), chunks
+
+    def _collect(self, outcomes: DataFrame, progress: Progress, tasks: int) -> list[tuple[int, Any]]:
+        self.spark_jobs += 1
+        progress.follow(self.spark, tasks)
+        try:
+            rows = outcomes.collect()
+        except Exception as error:
+            raise _explain(error) from None
+        values = sorted(((row.key, pickle.loads(row.payload)) for row in rows), key=lambda pair: pair[0])
+        for _, value in values:
+            if isinstance(value, _Failure):
+                raise value.error
+        return values
+
+
+def in_background(function: Callable[[], object]) -> None:
+    """Use the wait for Spark, for instance to import what a later stage needs. A failure shows when it is needed."""
+
+    def attempt() -> None:
+        with suppress(Exception):
+            function()
+
+    threading.Thread(target=attempt, daemon=True).start()
+
+
+class _Failure(NamedTuple):
+    """An error that the user can put right. It travels as a value, so that it arrives without Spark's tracebacks."""
+
+    error: Exception
+
+
+def _guarded(work: Callable[[], Any]) -> Any:
+    try:
+        return work()
+    except (MslibError, OSError) as error:
+        return _Failure(error)
+
+
+def _explain(error: Exception) -> Exception:
+    text = str(error)
+    if "No module named 'mslib'" in text:
+        return MslibError("Spark's workers cannot import mslib: install it on the cluster, or ship it with --py-files")
+    if "No space left on device" in text:
+        return MslibError("Spark has no space left on its local disk (spark.local.dir)")
+    if "OutOfMemoryError" in text:
+        return MslibError("Spark ran out of memory; on one machine, raise SPARK_DRIVER_MEMORY (for example to 4g)")
+    if "exited unexpectedly" in text:
+        return MslibError(
+            "a Spark worker was killed, most often for lack of memory; try fewer cores: --master local[1]"
+        )
+    return error
+
+
+def _pack(rows: pd.DataFrame) -> bytes:
+    batch = pa.RecordBatch.from_arrays([pa.array(rows[name]) for name in rows], list(rows))
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue().to_pybytes()
+
+
+def _unpack(payloads: Iterable[bytes]) -> pd.DataFrame:
+    tables = [pa.ipc.open_stream(payload).read_all() for payload in payloads]
+    return pa.concat_tables(tables, promote_options="permissive").to_pandas(use_threads=False)
+
+
+def _outcome(key: int, work: Callable[[], Any]) -> pd.DataFrame:
+    return pd.DataFrame({"key": [key], "payload": [pickle.dumps(_guarded(work))]})
+
+
+def _map_batches(
+    function: Callable[[Any], Any], chunks: list[bytes], batches: Iterable[pd.DataFrame]
+) -> Iterator[pd.DataFrame]:
+    for batch in batches:
+        for task in batch["id"]:
+            yield _outcome(task, partial(list, map(function, pickle.loads(chunks[task]))))
+
+
+def _split_batches(split: Split[Any], chunks: list[bytes], batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    def pieces_of(item: Any) -> list[tuple[int, bytes]]:
+        return [(int(block), _pack(rows)) for block, rows in split(item)]
+
+    for batch in batches:
+        for task in batch["id"]:
+            for number, item in enumerate(pickle.loads(chunks[task])):
+                pieces = _guarded(partial(pieces_of, item))
+                if isinstance(pieces, _Failure):
+                    pieces = [(_FAILED, pickle.dumps(pieces))]
+                if pieces:
+                    frame = pd.DataFrame(pieces, columns=["block", "payload"])
+                    frame.insert(1, "position", (task << 40) + (number << 20) + frame.index)
+                    yield frame
+
+
+def _reducer(reduce: Callable[[int, pd.DataFrame], Any]) -> Callable[[Any], Any]:
+    # Spark takes the kind of a grouped function from its signature, so this one has no pandas annotations.
+    def reduce_group(group: Any) -> Any:
+        block, payloads = int(group["block"].iloc[0]), group.sort_values("position")["payload"]
+        if block == _FAILED:
+            return pd.DataFrame({"key": [block], "payload": [payloads.iloc[0]]})
+        return _outcome(block, lambda: reduce(block, _unpack(payloads)))
+
+    reduce_group.__annotations__ = {}
+    return reduce_group
