@@ -39,3 +39,18 @@ def spark():
     session = start_session("local[2]")
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="session")
+def no_jvm():
+    """Stands in for a session: it runs every stage's functions in this process."""
+    from mslib.spark.engine import Engine
+
+    class InProcess(Engine):
+        def map(self, *arguments, **options):
+            return super().map(*arguments, **options | {"on_driver": True})
+
+        def by_block(self, *arguments, **options):
+            return super().by_block(*arguments, **options | {"on_driver": True})
+
+    return InProcess()
