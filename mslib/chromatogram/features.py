@@ -1,0 +1,85 @@
+"""Feature detection: from the centroids of one series to one row for each ion's elution."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mslib.chromatogram import sweep as fields
+from mslib.chromatogram.elution import make_profile
+from mslib.chromatogram.run_model import Signal, estimate_elution, make_signal, scan_interval
+from mslib.chromatogram.scatter import Scatter, estimate_scatter
+from mslib.chromatogram.sweep import Rules, sweep
+from mslib.chromatogram.traces import find_traces, scans_of
+from mslib.params.detect import DetectParams
+from mslib.scans import PeakMap
+
+COLUMNS = (
+    *("mz", "charge", "rt", "rt_start", "rt_end", "fwhm", "intensity", "height"),
+    *("isotopes", "isotope_ratio", "mz_error", "quality"),
+)
+ESTIMATES = ("mz_error_ppm", "peak_width", "noise", "scan_interval", "envelope_share", "multiply_charged_share")
+CLEAR = 5.0  # a peak with no envelope is kept from this many times the detection limit or its background
+
+
+def detect_features(peaks: PeakMap, params: DetectParams) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The features in order of m/z, and what was estimated from the run (NaN where it could not be).
+
+    `envelope_share` is the share of the clear peaks that have isotopes, and `multiply_charged_share` that of the
+    envelopes with a charge above 1.
+    """
+    estimates = dict.fromkeys(ESTIMATES, float("nan"))
+    interval = estimates["scan_interval"] = scan_interval(peaks)
+    if len(peaks.mz) == 0 or not interval > 0:
+        return _frame(np.empty((0, fields.FIELDS))), estimates
+    scatter = estimate_scatter(peaks, params.mz_tolerance)
+    traces = find_traces(peaks, scatter, min(params.min_scans or 3, 3))
+    width, noise = estimate_elution(peaks, traces)
+    width = min(params.peak_width / interval if params.peak_width else width, float(len(peaks.rt)))
+    signal = make_signal(peaks, scatter, noise, width)
+    rules = Rules(params.min_scans or (4 if width > 5 else 3), _highest_charge(scatter, params))
+    table = np.empty((int((traces.size // rules.min_scans).sum()) + 1, fields.FIELDS))
+    table = table[: sweep(signal, traces, scans_of(peaks, traces.first), make_profile(signal), rules, table)]
+
+    charged = table[:, fields.CHARGE] > 0
+    clear = (table[:, fields.CLEARANCE] >= CLEAR) & (table[:, fields.FWHM] >= 0.4 * width * interval)
+    kept = (charged | clear if params.envelope == "optional" else charged) & (
+        table[:, fields.HEIGHT] >= params.min_height
+    )
+    estimates.update(
+        mz_error_ppm=_typical_error(signal),
+        peak_width=width * interval,
+        noise=float(np.median(signal.floor[np.diff(peaks.offsets) > 0])),
+        envelope_share=_share(charged[clear]),
+        multiply_charged_share=_share(table[charged, fields.CHARGE] > 1),
+    )
+    return _frame(table[kept]), estimates
+
+
+def _highest_charge(scatter: Scatter, params: DetectParams) -> int:
+    """At unit resolution only wide spacings can be told apart, and a small molecule's isotope not from a neighbour."""
+    if not scatter.unit_resolution:
+        return params.max_charge
+    if params.envelope == "optional":
+        return 0
+    return int(np.clip(1 / (6 * (scatter.absolute + 500 * scatter.relative)), 1, params.max_charge))
+
+
+def _typical_error(signal: Signal) -> float:
+    """The scatter of the median centroid, in ppm."""
+    every, scatter = max(len(signal.mz) // 5000, 1), signal.scatter
+    mz, level = np.median(signal.mz[::every]), max(float(np.median(signal.intensity[::every])), scatter.faint)
+    return float(1e6 * (scatter.absolute / mz + scatter.relative) * np.sqrt(1 + scatter.knee / level))
+
+
+def _share(flags: np.ndarray) -> float:
+    return float(flags.mean()) if len(flags) else float("nan")
+
+
+def _frame(table: np.ndarray) -> pd.DataFrame:
+    table = table[np.lexsort((table[:, fields.RT], table[:, fields.MZ]))]
+    frame = pd.DataFrame(table[:, : len(COLUMNS)], columns=list(COLUMNS))
+    clearance = table[:, fields.CLEARANCE]
+    of_envelope = 1 - np.exp(-np.maximum(table[:, fields.LOG_ODDS], 0) / 10)
+    frame["quality"] = np.where(frame.charge > 0, of_envelope, 0.5 * clearance / (clearance + 4 * CLEAR))
+    return frame.astype({"charge": np.int32, "isotopes": np.int32})
