@@ -1,0 +1,92 @@
+"""PDA's step 1 (Codrea et al., section 2.2): the features of a run, and what they show of the instrument."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mslib.align.pda_thresholds import in_tolerances
+from mslib.chromatogram.pda_elutions import at_apex, find_elutions, sums
+from mslib.chromatogram.run_model import estimate_elution, scan_interval
+from mslib.chromatogram.scatter import SIGMAS, Scatter, estimate_scatter
+from mslib.chromatogram.traces import Traces, find_traces, scans_of, trace_points
+from mslib.params.base import Tolerance
+from mslib.scans import PeakMap
+
+SURVEYED_TRACES = 6000
+NARROWEST_PPM, WIDEST_DA = 4.0, 0.4  # runs differ by more than the first; unit masses stay apart under the second
+SAME_ION = 0.16  # Da; wider than one scan's error on any instrument, narrower than the isotopes of charge 6
+
+
+class Survey(NamedTuple):
+    mz_tolerance: Tolerance
+    peak_width: float  # seconds at half height
+    scan_interval: float
+    strong_peaks: pd.DataFrame  # `mz`, `rt` and `intensity` of the apexes that the run can be aligned by
+
+
+def survey(peaks: PeakMap) -> Survey:
+    """The map needs centroids at two times at least."""
+    scatter, interval = estimate_scatter(peaks), scan_interval(peaks)
+    traces = find_traces(peaks, scatter)
+    width = estimate_elution(peaks, traces)[0] * interval
+    return Survey(_tolerance(peaks, scatter), width, interval, _strong_peaks(peaks, traces, width, interval))
+
+
+def _tolerance(peaks: PeakMap, scatter: Scatter) -> Tolerance:
+    """What holds the centroids of an ion of median intensity."""
+    sigmas = SIGMAS * np.sqrt(1 + scatter.knee / max(float(np.median(peaks.intensity)), scatter.faint))
+    if scatter.absolute:
+        return Tolerance(min(sigmas * scatter.absolute, WIDEST_DA), "Da")
+    return Tolerance(max(sigmas * scatter.relative * 1e6, NARROWEST_PPM), "ppm")
+
+
+def _strong_peaks(peaks: PeakMap, traces: Traces, width: float, interval: float) -> pd.DataFrame:
+    starts, points = trace_points(traces, np.argsort(-traces.height, kind="stable")[:SURVEYED_TRACES])
+    rt, intensity = peaks.rt[scans_of(peaks, points)], peaks.intensity[points].astype(np.float64)
+    found = find_elutions(starts, rt, intensity, width, max(width, 3.5 * interval))
+    total = sums(found.start, found.stop, intensity)
+    mz = sums(found.start, found.stop, intensity * peaks.mz[points]) / total
+    apexes = pd.DataFrame({"mz": mz, "rt": at_apex(found, rt), "intensity": total})
+    falls = np.maximum(intensity[found.start], intensity[found.stop - 1]) < 0.6 * found.height
+    return apexes[falls & (found.width < 4 * width)]
+
+
+def above_threshold(peaks: PeakMap, bin_width: Tolerance, quantile: float) -> np.ndarray:
+    """Which centroids reach the `quantile` of their chromatogram: the sum over their m/z bin, in every scan."""
+    if not len(peaks.mz):
+        return np.zeros(0, bool)
+    scans = len(peaks.rt)
+    bins = np.floor(in_tolerances(peaks.mz, bin_width)).astype(np.int64)
+    number, distinct = pd.factorize(bins)
+    # Most chromatograms of a high-resolution run are zero for so long that their threshold is zero.
+    busy = np.bincount(number) >= scans - 1 - quantile * (scans - 1)
+    row, tested = (np.cumsum(busy) - 1)[number], np.flatnonzero(busy[number])
+    cell = row[tested] * scans + scans_of(peaks, tested)
+    chromatograms = np.bincount(cell, peaks.intensity[tested], busy.sum() * scans).reshape(-1, scans)
+    threshold = np.zeros(len(distinct))
+    threshold[busy] = np.quantile(chromatograms, quantile, axis=1) if busy.any() else 0
+    return peaks.intensity >= threshold[number]
+
+
+def as_peak_map(mz: np.ndarray, rt: np.ndarray, intensity: np.ndarray) -> PeakMap:
+    """A peak list in which each distinct time is a scan."""
+    order = np.lexsort((intensity, mz, rt))
+    times, starts = np.unique(rt[order], return_index=True)
+    return PeakMap(times, np.append(starts, len(rt)), mz[order], intensity[order].astype(np.float32))
+
+
+def lists_scans(peaks: PeakMap) -> bool:
+    """Whether a list has a row for each scan of a peak, and not one for the whole peak: its strong ions then recur."""
+    strongest = np.argsort(-peaks.intensity, kind="stable")[: max(min(len(peaks.mz) // 10, 200), 10)]
+    recurs = [
+        all(
+            0 <= other < len(peaks.rt)
+            and (np.abs(peaks.mz[peaks.offsets[other] : peaks.offsets[other + 1]] - mz) < SAME_ION).any()
+            for other in (scan - 1, scan + 1)
+        )
+        for mz, scan in zip(peaks.mz[strongest], scans_of(peaks, strongest))
+    ]
+    return sum(recurs) > 0.4 * len(recurs)
