@@ -49,7 +49,7 @@ def read_records(path: str, *, fragments: bool = True) -> Iterator[Record]:
     """Every spectrum in file order, undecoded. Without `fragments`, MSn records may have only their level."""
     kind = raw_format(path)
     if kind is None:
-        raise InputError(path, _why_not_a_run(read_head(path)))
+        raise InputError(path, why_not_a_run(path))
     if kind == "mzML":
         return mzml.read_records(path, fragments=fragments)
     return mzxml.read_records(path) if kind == "mzXML" else andi.read_records(path)
@@ -129,7 +129,8 @@ def _summed(steps: Iterator[tuple[Record, tuple[np.ndarray, np.ndarray]]]) -> Sp
     return Spectrum(first.id, first.seconds(), *summed, first.series, first.is_profile)
 
 
-def _why_not_a_run(head: bytes) -> str:
+def why_not_a_run(path: str) -> str:
+    head = read_head(path)
     if not head.strip():
         return "the file is empty"
     if root := xml_scan.root_name(head):

@@ -1,0 +1,154 @@
+"""What a file holds, for `mslib inspect`. Readers are imported as they are needed, so that a run is described fast."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from mslib.errors import InputError
+from mslib.io import names, runs, xml_scan
+from mslib.io.discover import is_raw_run
+from mslib.io.streams import read_head
+
+Description = dict[str, Any]
+
+_NO_SPECTRA = {"ms1_spectra": 0, "ms1_intensity": 0.0, "rt_min": None, "rt_max": None}
+_POLARITIES = {1: "positive", -1: "negative"}
+
+
+def is_known(path: str) -> bool:
+    """Whether a file in a folder is one that `describe` should be given."""
+    if is_raw_run(path):
+        return True
+    from mslib.io import feature_lists, identifications, maldi
+
+    try:
+        return (
+            feature_lists.is_run(path)
+            or maldi.maldi_format(path) is not None
+            or identifications.is_identification_file(path)
+            or (names.extension(path) in names.TABLES and _is_text_spectrum(path))
+        )
+    except InputError:
+        return False
+
+
+def describe(path: str) -> Description:
+    """Always `path`, `format`, `ms1_spectra`, `ms1_intensity`, `rt_min` and `rt_max`; more keys by kind of file."""
+    is_run = is_raw_run(path) or (names.extension(path) != ".imzml" and runs.raw_format(path))
+    return {"path": path, "format": None, **_NO_SPECTRA, **(_describe_run(path) if is_run else _describe_other(path))}
+
+
+def _describe_other(path: str) -> Description:
+    from mslib.io import feature_lists, identifications, maldi
+
+    if maldi.maldi_format(path):
+        return maldi.describe(path)
+    if identifications.identification_format(path) or identifications.is_identification_file(path):
+        return identifications.describe_identifications(path)
+    if _is_text_spectrum(path):
+        return maldi.describe(path)
+    if feature_lists.is_feature_list(path):
+        return _describe_features(path)
+    raise InputError(path, runs.why_not_a_run(path))
+
+
+def _is_text_spectrum(path: str) -> bool:
+    from mslib.io.delimited import find_column, read_layout
+    from mslib.io.feature_tables import SPELLINGS
+
+    try:
+        if xml_scan.root_name(read_head(path)):
+            return False
+        layout = read_layout(path)
+    except InputError:
+        return False
+    if layout.header is None:
+        return layout.width == 2
+    has_mz, has_time = (find_column(layout.header, *SPELLINGS[name]) is not None for name in ("mz", "rt"))
+    return has_mz and not has_time and layout.width <= 3
+
+
+def _describe_run(path: str) -> Description:
+    notes: Counter[str] = Counter()
+    others: Counter[int] = Counter()
+    times, ends, polarities, voltages = [], [], set(), set()
+    spectra, points, total = 0, 0, 0.0
+    for spectrum in runs.read_spectra(path, notes, others):
+        spectra += 1
+        points += len(spectrum.mz)
+        with np.errstate(all="ignore"):
+            total += float(spectrum.intensity.sum(dtype=np.float64))
+        times += [] if spectrum.rt is None else [spectrum.rt]
+        ends += spectrum.mz[[0, -1]].tolist() if len(spectrum.mz) else []
+        polarities.add(spectrum.series.polarity)
+        voltages.add(spectrum.series.faims_cv)
+    if not spectra:
+        raise InputError(path, runs.why_no_ms1(others))
+    if not np.isfinite(total):
+        raise InputError(path, "its intensities are too large to be real")
+    return {
+        "format": runs.raw_format(path),
+        "ms1_spectra": spectra,
+        "ms1_intensity": total,
+        **_range("rt", times),
+        **_range("mz", ends),
+        "ms1_points": points,
+        "msn_spectra": sum(count for level, count in others.items() if level > 1),
+        "polarities": [name for sign, name in _POLARITIES.items() if sign in polarities],
+        "faims_voltages": sorted(voltage for voltage in voltages if voltage is not None),
+        "notes": dict(notes),
+    }
+
+
+def _describe_features(path: str) -> Description:
+    from mslib.io import feature_lists
+
+    notes: Counter[str] = Counter()
+    held = {run: feature_lists.tidy(path, columns, notes) for run, columns in feature_lists.read_runs(path)}
+    mz, rt, charge, intensity = (
+        np.concatenate([columns[name] for columns in held.values()]) for name in ("mz", "rt", "charge", "intensity")
+    )
+    feature_lists.note_short_times(path, rt, notes)
+    return {
+        "format": feature_lists.list_format(path),
+        **_range("rt", rt.tolist()),
+        **_range("mz", mz.tolist()),
+        "features": len(mz),
+        "feature_intensity": float(intensity.sum()),
+        "charges": np.unique(charge).tolist(),
+        "runs": [run for run in held if run],
+        "notes": dict(notes),
+    }
+
+
+def _range(name: str, values: list[float]) -> Description:
+    return {f"{name}_min": min(values, default=None), f"{name}_max": max(values, default=None)}
+
+
+def format_description(description: Description) -> str:
+    """The same facts as a few aligned lines, without those that are empty."""
+    rest = dict(description)
+    path, notes = rest.pop("path"), rest.pop("notes", None) or {}
+    lines = []
+    for key, value in rest.items():
+        if key == "rt_min" and value is not None:
+            end = rest["rt_max"]
+            lines.append(("time", f"{value:.1f} to {end:.1f} s ({value / 60:.1f} to {end / 60:.1f} min)"))
+        elif key == "mz_min" and value is not None:
+            lines.append(("m/z", f"{value:.4f} to {rest['mz_max']:.4f}"))
+        elif key not in ("rt_max", "mz_max") and (value or key in ("features", "matches", "matches_kept")):
+            label = key.replace("_", " ").replace("ms1", "MS1").replace("msn", "MSn").replace("faims", "FAIMS")
+            lines.append((label, _shown(value)))
+    lines += [("note", f"{note}: {count:,}") for note, count in notes.items()]
+    shown = [path, *(f"  {label:<18} {text}" for label, text in lines)]
+    # A file's own text must not reach the terminal as control codes.
+    return "\n".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in shown)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value[:12])) + (f" and {len(value) - 12} more" if len(value) > 12 else "")
+    return f"{value:,}" if isinstance(value, int) else f"{value:.6g}" if isinstance(value, float) else str(value)

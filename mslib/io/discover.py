@@ -1,0 +1,149 @@
+"""From the files, folders, globs and URIs that a user names to a list of inputs, each with its run name."""
+
+from __future__ import annotations
+
+import fnmatch
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from mslib.errors import UsageError
+from mslib.io import fs, names
+
+_VENDOR_FORMATS = (".raw", ".wiff", ".wiff2", ".d", ".baf", ".tdf", ".lcd")
+_CONVERT = "vendor files have to be converted to mzML first, for instance with msconvert"
+
+
+class InputFile(NamedTuple):
+    run: str
+    path: str
+    size: int
+    modified_ns: int
+
+
+def is_raw_run(path: str) -> bool:
+    """By name alone, so that a damaged run is reported and not passed over."""
+    return names.extension(path) in names.RAW_RUNS
+
+
+def find_inputs(
+    patterns: Sequence[str], accepts: Callable[[str], bool], *, narrow: Callable[[list[str]], list[str]] = list
+) -> list[InputFile]:
+    """The inputs in order of run name.
+
+    `accepts` picks among the files of a folder or glob; a file that is named always counts. `narrow` sees all the
+    paths at once, before the runs get their names.
+    """
+    if not patterns:
+        raise UsageError("no input was given")
+    entries = {entry.path: entry for pattern in patterns for entry in _expand(os.fspath(pattern), accepts)}
+    paths = narrow(list(entries))
+    found = zip(name_runs(paths), (entries[path] for path in paths))
+    return sorted(InputFile(run, entry.path, entry.size, entry.modified_ns) for run, entry in found)
+
+
+def name_runs(paths: Sequence[str]) -> list[str]:
+    """File names without extensions; where they collide or are "fid", relative paths, with extensions if need be."""
+    root = os.path.commonprefix([fs.parent(path) + "/" for path in paths]).rpartition("/")[0]
+    relative = [_printable(path[len(root) :].lstrip("/")) for path in paths]
+    runs = [names.without_extensions(fs.name(path)) for path in relative]
+    for longer in (names.without_extensions, str):
+        uses = Counter(runs)
+        runs = [longer(path) if uses[run] > 1 or run == "fid" else run for run, path in zip(runs, relative)]
+    return runs
+
+
+def _printable(path: str) -> str:
+    """A name that is not UTF-8 on disk, spelled so that it can be stored."""
+    return os.fsencode(path).decode("utf-8", "backslashreplace")
+
+
+def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
+    if not pattern:
+        raise UsageError("an input path is empty")
+    path = fs.absolute(pattern)
+    try:
+        entry = fs.stat(path)
+        if entry and not entry.is_folder:
+            return [entry]
+        matches = [entry] if entry else _glob(path)
+        files = [file for match in matches for file in _walk(match, set(), is_named=match is entry)]
+    except OSError as error:
+        raise UsageError(f"{pattern} cannot be listed: {error.strerror or error}") from None
+    if not matches:
+        raise UsageError(f"nothing matches {pattern}" if re.search("[*?]", pattern) else f"{pattern} does not exist")
+    found = [file for file in files if accepts(file.path)]
+    vendor = {names.run_name(item.path) for item in matches + files if names.extension(item.path) in _VENDOR_FORMATS}
+    if not found:
+        seen = ", ".join(fs.name(file.path) for file in files[:3]) + (", ..." if len(files) > 3 else "")
+        cause = _CONVERT if vendor else f"it has only {seen}" if files else "it has no files"
+        raise UsageError(f"{pattern} holds no input for this command: {cause}")
+    if unconverted := sorted(vendor - {names.run_name(file.path) for file in found} - {"analysis"}):
+        logging.getLogger("mslib").warning(f"mslib: passed over {', '.join(unconverted[:5])} in {pattern}: {_CONVERT}")
+    return found
+
+
+def _walk(entry: fs.Entry, above: set[str], *, is_named: bool = False) -> Iterator[fs.Entry]:
+    if not entry.is_folder:
+        yield entry
+        return
+    real = entry.path if fs.is_uri(entry.path) else os.path.realpath(entry.path)
+    if real in above:  # a link back to a folder that holds this one
+        return
+    children = _children(entry.path)
+    if is_named or not _is_result(children):
+        for child in children:
+            yield from _walk(child, above | {real})
+
+
+def _children(folder: str) -> list[fs.Entry]:
+    """Without hidden files, Office's lock files and the folders that archivers and file systems leave."""
+    entries = fs.listing(folder)
+    if not fs.is_uri(folder):  # a link whose target is gone is still an input, to be reported
+        listed = {fs.name(entry.path) for entry in entries}
+        entries += [fs.Entry(fs.join(folder, name), 0, 0, False) for name in os.listdir(folder) if name not in listed]
+    return [entry for entry in entries if not fs.name(entry.path).startswith((".", "~$", "__MACOSX", "lost+found"))]
+
+
+def _is_result(children: Iterable[fs.Entry]) -> bool:
+    for child in children:
+        name = fs.name(child.path)
+        if name == "_work" and child.is_folder:
+            return True
+        if name == "manifest.json" and child.size and b'"mslib_version"' in fs.read_bytes(child.path):
+            return True
+    return False
+
+
+def _glob(path: str) -> list[fs.Entry]:
+    magic = re.search(r"[*?\[]", path)
+    if not magic:
+        return []
+    start = path.rfind("/", 0, magic.start())
+    root = fs.stat(path[:start] or "/")
+    matches = [root] if root else []
+    for part in path[start + 1 :].split("/"):
+        matches = [found for match in matches if match.is_folder for found in _matching(match, part)]
+    return matches
+
+
+def _matching(folder: fs.Entry, part: str) -> list[fs.Entry]:
+    if literal := fs.stat(fs.join(folder.path, part)):
+        return [literal]
+    if part == "**":
+        below = {fs.parent(file.path) for file in _walk(folder, set(), is_named=True)}
+        return [fs.Entry(path, 0, 0, True) for path in sorted(_with_ancestors(below, folder.path))]
+    children = _children(folder.path)
+    return [] if _is_result(children) else [c for c in children if fnmatch.fnmatchcase(fs.name(c.path), part)]
+
+
+def _with_ancestors(folders: set[str], top: str) -> set[str]:
+    found = {top}
+    for folder in folders:
+        while folder not in found:
+            found.add(folder)
+            folder = fs.parent(folder)
+    return found

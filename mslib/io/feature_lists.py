@@ -1,0 +1,168 @@
+"""Features that another tool has found, in any supported format.
+
+One run of a file that holds several is addressed as "FILE#RUN", which is how `find_runs` lists it.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mslib.errors import InputError
+from mslib.io import feature_tables, feature_xml, fs, names, xml_scan
+from mslib.io.delimited import read_header, read_layout
+from mslib.io.discover import InputFile, find_inputs, is_raw_run
+from mslib.io.feature_tables import EXPECTED, Columns
+from mslib.io.runs import raw_format
+from mslib.io.streams import read_head
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NO_INTENSITY = "features with no positive intensity dropped"
+MAYBE_MINUTES = "times read as seconds, though short enough to be minutes (if so, name the column 'rt [min]')"
+
+_XML_FORMATS = {"featureMap": "featureXML", "apml": "APML"}
+_XML_EXTENSIONS = (".featurexml", ".apml")
+
+
+def is_feature_list(path: str) -> bool:
+    """Whether a file is to be read with `read_features`: anything that is not a raw run."""
+    file = _split(path)[0]
+    try:
+        return not is_raw_run(file) and raw_format(file) is None and (_is_named_as_list(file) or _holds_features(file))
+    except InputError:
+        return _is_named_as_list(file)
+
+
+def is_run(path: str) -> bool:
+    """Whether a file in a folder is an input: a raw run or a feature list, but not a sample sheet or notes."""
+    if is_raw_run(path) or names.extension(path) in _XML_EXTENSIONS:
+        return True
+    try:
+        return names.extension(path) in (*names.TABLES, ".xml") and _holds_features(path)
+    except InputError:  # too damaged to tell; a lost run must not go unreported, but a note need not be readable
+        return names.extension(path) in (".csv", ".tsv")
+
+
+def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) -> list[InputFile]:
+    """The runs for `lcms` and `pda`. `besides` are the job's other files, such as its sample sheet."""
+    others = {fs.absolute(path) for path in besides if path}
+    named = {fs.absolute(pattern) for pattern in patterns}
+
+    def wanted(paths: list[str]) -> list[str]:
+        paths = [path for path in paths if path not in others] or paths
+        if not any(map(is_raw_run, paths)):
+            return paths
+        # Beside raw runs, a list is what another tool made of them, and would count them twice.
+        raw = {names.run_name(path) for path in paths if is_raw_run(path)}
+        derived = [p for p in paths if not is_raw_run(p) and p not in named and _is_derived(p, raw)]
+        if derived:
+            listed = ", ".join(fs.name(path) for path in derived[:3]) + ", ..." * (len(derived) > 3)
+            logging.getLogger("mslib").warning(f"mslib: passed over feature lists of the raw runs: {listed}")
+        return sorted(set(paths) - set(derived))
+
+    files = find_inputs(patterns, is_run, narrow=wanted)
+    runs = [(file, run) for file in files for run in _runs_held(file.path) or [None]]
+    uses = Counter(run or file.run for file, run in runs)
+    return sorted(
+        file
+        if run is None
+        else file._replace(run=run if run and uses[run] == 1 else f"{file.run}/{run}", path=f"{file.path}#{run}")
+        for file, run in runs
+    )
+
+
+def list_format(path: str) -> str:
+    root = xml_scan.root_name(read_head(path))
+    if root and root not in _XML_FORMATS:
+        raise InputError(path, f"it is XML with the root <{root}>, not mzML, mzXML, featureXML or APML")
+    return _XML_FORMATS[root] if root else feature_tables.dialect(read_header(path, EXPECTED)).name
+
+
+def read_features(path: str, notes: Counter[str] | None = None) -> pd.DataFrame:
+    """One run's features: mz, rt (seconds), charge (0 unknown), intensity, polarity (0 unknown), and, NaN where they
+    are not known, rt_start, rt_end and quality (0 to 1)."""
+    import pandas as pd
+
+    file, run = _split(path)
+    runs = dict(read_runs(file))
+    if run is None and len(runs) > 1:
+        raise InputError(file, f"it holds {len(runs)} runs, which have to be read one at a time")
+    if run is not None and run not in runs:
+        raise InputError(file, f"it has no run '{run}'")
+    notes = Counter() if notes is None else notes
+    features = tidy(file, next(iter(runs.values())) if run is None else runs[run], notes)
+    note_short_times(file, features["rt"], notes)
+    return pd.DataFrame(features)
+
+
+def read_runs(file: str) -> Iterator[tuple[str, Columns]]:
+    if xml_scan.root_name(read_head(file)) is None:
+        return feature_tables.read_runs(file)
+    return feature_xml.read_apml(file) if list_format(file) == "APML" else feature_xml.read_featurexml(file)
+
+
+def tidy(file: str, columns: Columns, notes: Counter[str]) -> Columns:
+    kept = columns["intensity"] > 0
+    if len(kept) and not kept.any():
+        raise InputError(file, "none of its features has a positive intensity")
+    if not kept.all():
+        notes[NO_INTENSITY] += int((~kept).sum())
+    absent = np.full(len(kept), np.nan)
+    values = {name: columns.get(name, absent)[kept] for name in feature_tables.SPELLINGS}
+    charge, quality = np.nan_to_num(values["charge"]), values["quality"]
+    if (values["mz"] <= 0).any() or (np.abs(charge) > 127).any() or not np.isfinite(values["rt"]).all():
+        raise InputError(file, "a feature has an impossible m/z, time or charge")
+    if not (quality > 0).any() or (quality > 1).any():  # on a scale of the tool's own
+        values["quality"] = absent[kept]
+    # Most tools drop the sign, so a positive charge tells the polarity only beside negative ones.
+    polarity = np.sign(charge) * (charge < 0).any() if (charge > 0).any() else np.full(len(charge), -1.0 * charge.any())
+    return values | {"charge": np.abs(charge).astype(np.int32), "polarity": polarity.astype(np.int8)}
+
+
+def note_short_times(file: str, rt: np.ndarray, notes: Counter[str]) -> None:
+    is_doubtful = len(rt) and rt.max() < 200 and xml_scan.root_name(read_head(file)) is None
+    if is_doubtful and not feature_tables.states_time_unit(read_header(file, EXPECTED)):
+        notes[MAYBE_MINUTES] += len(rt)
+
+
+def _split(path: str) -> tuple[str, str | None]:
+    if "#" in path and not fs.exists(path):
+        for at in (at for at, character in enumerate(path) if character == "#"):
+            if (entry := fs.stat(path[:at])) and not entry.is_folder:
+                return path[:at], path[at + 1 :]
+    return path, None
+
+
+def _is_named_as_list(path: str) -> bool:
+    return names.extension(path) in names.TABLES + _XML_EXTENSIONS
+
+
+def _holds_features(path: str) -> bool:
+    if root := xml_scan.root_name(read_head(path)):
+        return root in _XML_FORMATS
+    layout = read_layout(path, EXPECTED)
+    return layout.width in (3, 4) if layout.header is None else feature_tables.is_feature_header(layout.header)
+
+
+def _is_derived(path: str, raw_runs: set[str]) -> bool:
+    return names.run_name(path) in raw_runs or bool(_runs_held(path))
+
+
+def _runs_held(path: str) -> list[str]:
+    """The names of a file's runs, if it has several."""
+    try:
+        if is_raw_run(path):
+            return []
+        root = xml_scan.root_name(read_head(path))
+        if root == "apml" or (root is None and feature_tables.may_hold_several_runs(read_header(path, EXPECTED))):
+            held = [run for run, _ in read_runs(path)]
+            return held if len(held) > 1 else []
+    except InputError:
+        pass  # The task that reads it says why.
+    return []
