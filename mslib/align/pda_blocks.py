@@ -12,16 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.pda_clusters import bands, centroids, cluster_features, connected_components
-from mslib.align.pda_peaks import build_peaks
+from mslib.align.pda_peaks import Finished, build_peaks
 from mslib.align.pda_thresholds import Thresholds, in_tolerances
 from mslib.params.pda import BlockParams, PdaParams
 
 MARGIN = 1.5  # in tolerances; a cluster further than 1 from a border joins nothing beyond it, and the rest is to spare
-
-
-class Finished(NamedTuple):
-    rows: pd.DataFrame
-    dropped: dict[str, int]
 
 
 class Block(NamedTuple):
@@ -82,4 +77,4 @@ def _construct(
 
 def _finish(features: pd.DataFrame, group: np.ndarray, params: PdaParams, limits: Thresholds) -> Finished:
     group = (np.cumsum(np.bincount(group) > 0) - 1)[group]
-    return Finished(*build_peaks(features, group, limits, params.peaks.construction == "elution"))
+    return build_peaks(features, group, limits, params.peaks.construction == "elution")

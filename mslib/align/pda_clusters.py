@@ -49,7 +49,7 @@ def connected_components(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def bands(x: np.ndarray, y: np.ndarray, intensity: np.ndarray) -> np.ndarray:
-    """Chains that cannot wander along x: from the strongest centroid down, two join only if their means are within 1."""
+    """Chains that cannot wander along x: from the strongest centroid down, two join if their means are within 1."""
     order = np.argsort(-intensity, kind="stable")
     band = np.empty(len(x), np.int64)
     band[order] = number_trees(_join(x[order], y[order], intensity[order], 1.0))

@@ -2,44 +2,52 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from mslib.align.pda_regroup import regroup
 from mslib.align.pda_thresholds import Thresholds
+from mslib.align.pda_vote import Parts, divide, join_minorities, spread
 from mslib.align.time_shift import average_time_shifts
-from mslib.chromatogram.pda_elutions import Elutions, areas, at_apex, find_elutions, sums, whole_elutions
+from mslib.chromatogram.pda_elutions import Elutions, areas, at_apex, find_elutions, measure, smooth, sums
 
 BACKGROUND_SPAN = 8.0  # in peak widths; an ion that is seen for longer than this has a background
 ABOVE_BACKGROUND = 2.5
 CONVINCING_SCANS = 3  # some run has to show a peak in this many scans; the others then need only two
 
-Points = dict[str, np.ndarray]
+
+class Points(NamedTuple):
+    """Features in order of group, run and time. Trace `i`, one run of one group, is `traces[i]:traces[i + 1]`."""
+
+    group: np.ndarray
+    run: np.ndarray
+    rt: np.ndarray
+    rt_aligned: np.ndarray
+    intensity: np.ndarray
+    moment: np.ndarray  # m/z times intensity
+    n_features: np.ndarray
+    traces: np.ndarray
 
 
-def build_peaks(
-    features: pd.DataFrame, group: np.ndarray, limits: Thresholds, by_elution: bool
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    """A row for each peak and run, and how many peaks were dropped for each reason.
+class Finished(NamedTuple):
+    rows: pd.DataFrame  # one for each peak and run
+    dropped: dict[str, int]  # how many peaks, for each reason
 
-    `group` is each feature's band, or with `by_elution` off its finished peak. Features come in order of run and time.
-    """
-    points = _points(features, group, limits.per_scan or not by_elution)
-    traces = _offsets(points["group"], points["run"])
-    if not by_elution:
-        found = whole_elutions(traces, points["rt_aligned"], points["intensity"])
-    elif limits.per_scan:
-        found = find_elutions(traces, points["rt_aligned"], points["intensity"], limits.peak_width, limits.rt)
-        found = Elutions(*(column[found.stop - found.start >= min(2, limits.min_features)] for column in found))
+
+def build_peaks(features: pd.DataFrame, group: np.ndarray, limits: Thresholds, by_elution: bool) -> Finished:
+    """`group` is each feature's band, or without `by_elution` its peak. Features come in order of run and time."""
+    points = _points(features, group, sum_scans=limits.per_scan or not by_elution)
+    if by_elution and limits.per_scan:
+        found, peak, dropped = _from_elutions(points, limits)
     else:
-        found = whole_elutions(np.arange(len(group) + 1), points["rt_aligned"], points["intensity"])
-    parts = _describe(found, points, limits)
-    if by_elution:
-        parts["clear"] = _is_clear(found, points, traces, limits)
-        place = (parts[name].to_numpy() for name in ("peak", "rt_aligned", "run", "intensity"))
-        parts["peak"] = regroup(*place, limits.rt, limits.max_shift)
-    parts, dropped = _sift(parts, limits)
-    return _rows(parts, points["rt"]), dropped
+        cuts = np.arange(len(group) + 1) if by_elution else points.traces
+        found = measure(cuts[:-1], cuts[1:], points.rt_aligned, points.intensity)
+        peak = _regroup(found, points, limits) if by_elution else points.group[found.start]
+        kept, dropped = _sift(found, peak, np.ones(len(peak), bool), points, limits)
+        found, peak = found.select(kept), peak[kept]
+    return Finished(_rows(found, peak, points, limits), dropped)
 
 
 def _offsets(*keys: np.ndarray) -> np.ndarray:
@@ -50,77 +58,82 @@ def _offsets(*keys: np.ndarray) -> np.ndarray:
 
 
 def _points(features: pd.DataFrame, group: np.ndarray, sum_scans: bool) -> Points:
-    """The features in order of group, run and time, with those of one scan summed."""
     order = np.argsort(group, kind="stable")
-    run, rt = features["run"].to_numpy()[order], features["rt"].to_numpy()[order]
-    scans = _offsets(group[order], run, rt) if sum_scans else np.arange(len(order) + 1)
-    first, intensity = scans[:-1], features["intensity"].to_numpy(np.float64)[order]
-    return {
-        "group": group[order[first]],
-        "run": run[first].astype(np.int64),
-        "rt": rt[first].astype(np.float64),
-        "rt_aligned": features["rt_aligned"].to_numpy(np.float64)[order[first]],
-        "intensity": np.add.reduceat(intensity, first),
-        "moment": np.add.reduceat(intensity * features["mz"].to_numpy()[order], first),
-        "n_features": np.diff(scans),
-    }
+    group, run = group[order], features["run"].to_numpy(np.int64)[order]
+    mz, rt, aligned, level = (features[name].to_numpy(float)[order] for name in ("mz", "rt", "rt_aligned", "intensity"))
+    scans = _offsets(group, run, rt) if sum_scans else np.arange(len(order) + 1)
+    first = scans[:-1]
+    group, run = group[first], run[first]
+    totals = np.add.reduceat(level, first), np.add.reduceat(level * mz, first), np.diff(scans)
+    return Points(group, run, rt[first], aligned[first], *totals, _offsets(group, run))
 
 
-def _describe(found: Elutions, points: Points, limits: Thresholds) -> pd.DataFrame:
-    run, total = points["run"][found.start], sums(found.start, found.stop, points["intensity"])
-    interval = np.array(limits.scan_intervals)[run]
-    return pd.DataFrame(
-        {
-            "peak": points["group"][found.start],
-            "run": run,
-            "mz": sums(found.start, found.stop, points["moment"]) / total,
-            "rt": at_apex(found, points["rt"]),
-            "rt_aligned": at_apex(found, points["rt_aligned"]),
-            "intensity": areas(found, points["rt"], points["intensity"], interval) if limits.per_scan else total,
-            "n_features": sums(found.start, found.stop, points["n_features"]),
-            "width": found.width,
-            "clear": True,
-            "start": found.start,
-            "stop": found.stop,
-        }
-    )
+def _from_elutions(points: Points, limits: Thresholds) -> tuple[Elutions, np.ndarray, dict[str, int]]:
+    rt, least = points.rt_aligned, min(2, limits.min_features)
+    level = smooth(points.traces, rt, points.intensity, limits.peak_width)
+    found = find_elutions(points.traces, rt, level, limits.peak_width, limits.rt)
+    found = found.select(found.stop - found.start >= least)
+    clear = _stands_out(found, points, limits)
+    place = points.group[found.start], points.run[found.start], at_apex(found, rt), found.rise, found.fall
+    parts = Parts(*place, found.height, clear & (found.width <= limits.max_width))
+    peak = join_minorities(parts, _regroup(found, points, limits))
+    kept, dropped = _sift(found, peak, clear, points, limits)
+    pieces = divide(parts._replace(clear=parts.clear & kept), peak, limits.peak_width)
+
+    trace = np.repeat(np.arange(len(points.traces) - 1), np.diff(points.traces))
+    start, stop, times = found.start[pieces.elution], found.stop[pieces.elution], trace + 1j * rt
+    low, high = (trace[start] + 1j * np.clip(time, rt[start] - 1, rt[stop - 1] + 1) for time in pieces[2:])
+    start, stop = np.maximum(start, np.searchsorted(times, low)), np.minimum(stop, np.searchsorted(times, high))
+    held = stop - start >= least
+    return measure(start[held], stop[held], rt, level), pieces.peak[held], dropped
 
 
-def _is_clear(found: Elutions, points: Points, traces: np.ndarray, limits: Thresholds) -> np.ndarray:
-    """Whether an elution is reason enough for a peak, as neither a speck nor a ripple of the background is."""
-    if not limits.per_scan:
-        return np.ones(len(found.start), bool)
-    scans = np.diff(traces)
-    span = scans * np.array(limits.scan_intervals)[points["run"][traces[:-1]]]
-    floor = scans / np.add.reduceat(1 / points["intensity"], traces[:-1])  # the harmonic mean ignores the peaks
+def _regroup(found: Elutions, points: Points, limits: Thresholds) -> np.ndarray:
+    band, run, rt = points.group[found.start], points.run[found.start], at_apex(found, points.rt_aligned)
+    return regroup(band, rt, run, sums(found.start, found.stop, points.intensity), limits.rt, limits.max_shift)
+
+
+def _stands_out(found: Elutions, points: Points, limits: Thresholds) -> np.ndarray:
+    """Whether an elution is neither a speck nor a ripple of the background."""
+    first, scans = points.traces[:-1], np.diff(points.traces)
+    span = scans * np.array(limits.scan_intervals)[points.run[first]]
+    floor = scans / np.add.reduceat(1 / points.intensity, first)  # the harmonic mean ignores the peaks
     background = np.where(span > BACKGROUND_SPAN * limits.peak_width, floor, 0)
-    trace = np.searchsorted(traces, found.start, "right") - 1
+    trace = np.searchsorted(first, found.start, "right") - 1
     is_long = found.stop - found.start >= min(CONVINCING_SCANS, limits.min_features)
     return is_long & (found.height >= ABOVE_BACKGROUND * background[trace])
 
 
-def _sift(parts: pd.DataFrame, limits: Thresholds) -> tuple[pd.DataFrame, dict[str, int]]:
-    peak, area = parts["peak"].to_numpy(), parts["intensity"].to_numpy()
-    small = np.bincount(peak, parts["n_features"]) < limits.min_features
-    wide = np.bincount(peak, parts["width"] * area) > (limits.max_width or np.inf) * np.bincount(peak, area)
-    faint = np.bincount(peak, parts["clear"]) == 0
-    reasons = {"small": small, "wide": wide & ~small, "background": faint & ~small & ~wide}
-    return parts[~(small | wide | faint)[peak]], {reason: int(hit.sum()) for reason, hit in reasons.items()}
+def _sift(
+    found: Elutions, peak: np.ndarray, clear: np.ndarray, points: Points, limits: Thresholds
+) -> tuple[np.ndarray, dict[str, int]]:
+    """Which elutions belong to a peak that is kept: one that is large enough, and clear and narrow in some run."""
+    large = np.bincount(peak, sums(found.start, found.stop, points.n_features)) >= limits.min_features
+    visible = large & (np.bincount(peak, clear) > 0)
+    kept = visible & (np.bincount(peak, clear & (found.width <= limits.max_width)) > 0)
+    reasons = {"small": ~large, "background": large & ~visible, "wide": visible & ~kept}
+    return kept[peak], {reason: int(hit.sum()) for reason, hit in reasons.items()}
 
 
-def _rows(parts: pd.DataFrame, rt: np.ndarray) -> pd.DataFrame:
+def _rows(found: Elutions, peak: np.ndarray, points: Points, limits: Thresholds) -> pd.DataFrame:
     """A run's elutions in one peak add up, and the largest gives the place."""
-    parts = parts.iloc[np.lexsort((parts["run"], parts["peak"]))]
-    cells = _offsets(parts["peak"].to_numpy(), parts["run"].to_numpy())
-    cell = np.repeat(np.arange(len(cells) - 1), np.diff(cells))
-    largest = np.lexsort((-parts["intensity"].to_numpy(), cell))[cells[:-1]]
-    rows = parts.iloc[largest][["peak", "run", "mz", "rt", "rt_aligned"]].reset_index(drop=True)
-    for name in ("intensity", "n_features"):
-        rows[name] = np.add.reduceat(parts[name].to_numpy(), cells[:-1])
-    start, size = parts["start"].to_numpy(), (parts["stop"] - parts["start"]).to_numpy()
-    begins = np.append(0, np.cumsum(size))
-    times = rt[np.repeat(start - begins[:-1], size) + np.arange(begins[-1])]
-    peaks = _offsets(rows["peak"].to_numpy())
-    rows["time_shift"] = np.repeat(average_time_shifts(peaks, begins[cells], times), np.diff(peaks))
-    rows["peak"] = np.repeat(np.arange(len(peaks) - 1), np.diff(peaks))
-    return rows
+    run, total = points.run[found.start], sums(found.start, found.stop, points.intensity)
+    area = areas(found, points.rt, points.intensity, np.array(limits.scan_intervals)[run]) if limits.per_scan else total
+    order = np.lexsort((run, peak))
+    cells = _offsets(peak[order], run[order])
+    largest = np.lexsort((-area, run, peak))[cells[:-1]]
+    peaks = _offsets(peak[largest])
+    times = points.rt[spread(found.start[order], found.stop[order])]
+    shifts = average_time_shifts(peaks, np.append(0, np.cumsum((found.stop - found.start)[order]))[cells], times)
+    return pd.DataFrame(
+        {
+            "peak": np.repeat(np.arange(len(shifts)), np.diff(peaks)),
+            "run": run[largest],
+            "mz": (sums(found.start, found.stop, points.moment) / total)[largest],
+            "rt": at_apex(found, points.rt)[largest],
+            "rt_aligned": at_apex(found, points.rt_aligned)[largest],
+            "intensity": np.add.reduceat(area[order], cells[:-1]),
+            "n_features": np.add.reduceat(sums(found.start, found.stop, points.n_features)[order], cells[:-1]),
+            "time_shift": np.repeat(shifts, np.diff(peaks)),
+        }
+    )

@@ -17,7 +17,7 @@ class Thresholds:
     rt: float
     max_shift: float
     min_features: int
-    max_width: float  # 0 for no limit
+    max_width: float
     peak_width: float  # the usual width at half height
     scan_intervals: tuple[float, ...]  # of each run
     per_scan: bool = True  # a feature is a centroid of one scan, not a whole chromatographic peak

@@ -20,21 +20,33 @@ class Elutions(NamedTuple):
     stop: np.ndarray
     apex: np.ndarray  # a position between points: the centre of mass of the upper half
     height: np.ndarray
-    width: np.ndarray  # at half height
+    rise: np.ndarray  # the time at which it first reaches half its height
+    fall: np.ndarray
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.fall - self.rise
+
+    def select(self, chosen: np.ndarray) -> Elutions:
+        return Elutions(*(column[chosen] for column in self))
+
+
+def smooth(offsets: np.ndarray, rt: np.ndarray, intensity: np.ndarray, peak_width: float) -> np.ndarray:
+    """Trace `i` is `offsets[i]:offsets[i + 1]`, in time order."""
+    return _smooth(offsets, rt, intensity, SMOOTHING * peak_width)
 
 
 def find_elutions(
-    offsets: np.ndarray, rt: np.ndarray, intensity: np.ndarray, peak_width: float, max_gap: float
+    offsets: np.ndarray, rt: np.ndarray, level: np.ndarray, peak_width: float, max_gap: float
 ) -> Elutions:
-    """Trace `i` is `offsets[i]:offsets[i + 1]`, in time order."""
-    smooth = _smooth(offsets, rt, intensity, SMOOTHING * peak_width)
-    cuts = np.append(np.flatnonzero(_starts(offsets, rt, smooth, float(max_gap))), len(rt))
-    return Elutions(*_measure(cuts, rt, smooth, float(peak_width)))
+    """The parts of the smoothed traces."""
+    cuts = np.append(np.flatnonzero(_starts(offsets, rt, level, float(max_gap))), len(rt))
+    return Elutions(*_measure(cuts[:-1], cuts[1:], rt, level, float(peak_width)))
 
 
-def whole_elutions(offsets: np.ndarray, rt: np.ndarray, intensity: np.ndarray) -> Elutions:
-    """Each trace taken as one elution."""
-    return Elutions(*_measure(offsets, rt, intensity, np.inf))
+def measure(start: np.ndarray, stop: np.ndarray, rt: np.ndarray, level: np.ndarray) -> Elutions:
+    """These ranges, each taken whole as an elution."""
+    return Elutions(*_measure(start, stop, rt, level, np.inf))
 
 
 def at_apex(elutions: Elutions, values: np.ndarray) -> np.ndarray:
@@ -96,13 +108,12 @@ def _starts(offsets: np.ndarray, rt: np.ndarray, level: np.ndarray, max_gap: flo
 
 @kernel
 def _measure(
-    cuts: np.ndarray, rt: np.ndarray, level: np.ndarray, least_width: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    n = len(cuts) - 1
-    starts, stops = np.empty(n, np.int64), np.empty(n, np.int64)
-    apexes, heights, widths = np.empty(n), np.empty(n), np.empty(n)
+    starts: np.ndarray, stops: np.ndarray, rt: np.ndarray, level: np.ndarray, least_width: float
+) -> tuple[np.ndarray, ...]:
+    n, starts, stops = len(starts), starts.copy(), stops.copy()
+    apexes, heights, rises, falls = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     for part in range(n):
-        start, stop = cuts[part], cuts[part + 1]
+        start, stop = starts[part], stops[part]
         top = start
         for point in range(start, stop):
             if level[point] > level[top]:
@@ -124,6 +135,6 @@ def _measure(
             start += 1
         while rt[stop - 1] - rt[top] > reach:
             stop -= 1
-        starts[part], stops[part], heights[part], widths[part] = start, stop, level[top], fall - rise
+        starts[part], stops[part], heights[part], rises[part], falls[part] = start, stop, level[top], rise, fall
         apexes[part] = top + moment / weights
-    return starts, stops, apexes, heights, widths
+    return starts, stops, apexes, heights, rises, falls

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.pda_thresholds import in_tolerances
-from mslib.chromatogram.pda_elutions import at_apex, find_elutions, sums
+from mslib.chromatogram.pda_elutions import at_apex, find_elutions, smooth, sums
 from mslib.chromatogram.run_model import estimate_elution, scan_interval
 from mslib.chromatogram.scatter import SIGMAS, Scatter, estimate_scatter
 from mslib.chromatogram.traces import Traces, find_traces, scans_of, trace_points
@@ -46,7 +46,7 @@ def _tolerance(peaks: PeakMap, scatter: Scatter) -> Tolerance:
 def _strong_peaks(peaks: PeakMap, traces: Traces, width: float, interval: float) -> pd.DataFrame:
     starts, points = trace_points(traces, np.argsort(-traces.height, kind="stable")[:SURVEYED_TRACES])
     rt, intensity = peaks.rt[scans_of(peaks, points)], peaks.intensity[points].astype(np.float64)
-    found = find_elutions(starts, rt, intensity, width, max(width, 3.5 * interval))
+    found = find_elutions(starts, rt, smooth(starts, rt, intensity, width), width, max(width, 3.5 * interval))
     total = sums(found.start, found.stop, intensity)
     mz = sums(found.start, found.stop, intensity * peaks.mz[points]) / total
     apexes = pd.DataFrame({"mz": mz, "rt": at_apex(found, rt), "intensity": total})
