@@ -21,7 +21,7 @@ class ScreenParams:
     window: int = setting(5, "Scans in the moving average; odd", low=3, high=201)
     baseline: Literal["median", "none"] = setting("median", "What is subtracted first: a running median, or nothing")
     baseline_window: float | None = setting(
-        None, "Seconds over which the running median is taken; `auto` is a twelfth of the run, or 48 scans", low=1
+        None, "Seconds over which the running median is taken; `auto` is 1/16 of the run, or 60 scans", low=1
     )
     level: Literal["median", "mean", "extremes"] = setting(
         "median", "A chromatogram's level M; `extremes` is the mean of its lowest and highest tenth"
@@ -43,8 +43,10 @@ class ScreenParams:
     gamma: float = setting(
         0.1, "For `fdp`: `alpha` bounds the chance that more than this share of removals is false", low=0, high=0.5
     )
-    mixture: Literal["anchored", "free"] = setting(
-        "anchored", "`anchored` keeps the noise component near zero quality; `free` takes the lower of two normals"
+    mixture: Literal["anchored", "free"] | None = setting(
+        None,
+        "`anchored` keeps the noise component near zero quality; `free` takes the lower of two normals as noise. "
+        "`auto` is `anchored` with `fold` and `free` with `subtract`",
     )
     fdr: float = setting(
         0.05, "A chromatogram is compound-related if its local false discovery rate is at most this", low=0, high=1
@@ -54,6 +56,8 @@ class ScreenParams:
     def __post_init__(self) -> None:
         if self.window % 2 == 0:
             raise UsageError(f"screen.window must be odd, not {self.window}")
+        if self.mixture == "anchored" and self.perturbation == "subtract":
+            raise UsageError("screen.mixture=anchored needs screen.perturbation=fold, under which noise has quality 0")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,169 @@
+"""Whole-run chromatograms of a peak map: by m/z bin at unit resolution, by trace at high resolution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mslib._jit import kernel
+from mslib.params.base import Tolerance
+from mslib.scans import PeakMap
+
+_STEPS_PER_BIN = 20
+
+
+@dataclass(frozen=True)
+class Chromatograms:
+    """Chromatogram `i` is `offsets[i]:offsets[i + 1]`, in scan order. A scan that is not listed has intensity 0."""
+
+    rt: np.ndarray  # float64, one per scan
+    mz: np.ndarray  # float64, one per chromatogram
+    offsets: np.ndarray  # int64
+    scan: np.ndarray  # int32
+    intensity: np.ndarray  # float64, positive
+
+    @classmethod
+    def from_matrix(cls, matrix: np.ndarray) -> Chromatograms:
+        """From a row per chromatogram, with scans a second apart and the row's number as m/z."""
+        present = matrix > 0
+        scan = np.broadcast_to(np.arange(matrix.shape[1], dtype=np.int32), matrix.shape)[present]
+        offsets = np.r_[0, np.cumsum(present.sum(axis=1))].astype(np.int64)
+        rt, mz = (np.arange(size, dtype=float) for size in matrix.shape[::-1])
+        return cls(rt, mz, offsets, scan, matrix[present].astype(float))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    def owner(self, points: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.offsets, points, side="right") - 1
+
+    def select(self, chosen: np.ndarray) -> Chromatograms:
+        """Those that a boolean mask marks."""
+        points = np.repeat(chosen, self.sizes)
+        offsets = np.r_[0, np.cumsum(self.sizes[chosen])].astype(np.int64)
+        return Chromatograms(self.rt, self.mz[chosen], offsets, self.scan[points], self.intensity[points])
+
+
+def gather(peaks: PeakMap, label: np.ndarray) -> tuple[Chromatograms, np.ndarray]:
+    """The chromatograms of centroids with equal labels, and the point into which each centroid was summed."""
+    used = np.bincount(label) > 0
+    label = (np.cumsum(used) - 1)[label]
+    height = peaks.intensity.astype(float)
+    mz = np.bincount(label, height * peaks.mz) / np.bincount(label, height)
+    offsets, point = np.zeros(len(mz) + 1, np.int64), np.empty(len(label), np.int64)
+    scan, intensity = np.empty(len(label), np.int32), np.zeros(len(label))
+    _gather(peaks.offsets, label, height, offsets, scan, intensity, point)
+    return Chromatograms(peaks.rt, mz, offsets, scan[: offsets[-1]], intensity[: offsets[-1]]), point
+
+
+@kernel
+def _gather(
+    scans: np.ndarray,
+    label: np.ndarray,
+    height: np.ndarray,
+    offsets: np.ndarray,
+    scan: np.ndarray,
+    intensity: np.ndarray,
+    point: np.ndarray,
+) -> None:
+    seen = np.zeros(len(offsets), np.int64)
+    for s in range(len(scans) - 1):
+        for j in range(scans[s], scans[s + 1]):
+            if seen[label[j]] <= s:
+                seen[label[j]] = s + 1
+                offsets[label[j] + 1] += 1
+            point[j] = offsets[label[j] + 1] - 1
+    for i in range(1, len(offsets)):
+        offsets[i] += offsets[i - 1]
+    for s in range(len(scans) - 1):
+        for j in range(scans[s], scans[s + 1]):
+            point[j] += offsets[label[j]]
+            scan[point[j]] = s
+            intensity[point[j]] += height[j]
+
+
+def rounded_labels(peaks: PeakMap, width: float) -> np.ndarray:
+    return np.floor(np.maximum(peaks.mz, 0) / width + 0.5).astype(np.int64)
+
+
+def bin_labels(peaks: PeakMap, width: float) -> np.ndarray:
+    """Bins whose edges move, by up to 0.3 widths, to where there is least signal.
+
+    An ion on an edge would flicker between two bins, and look like spikes in both.
+    """
+    step = ((np.maximum(peaks.mz, 0) / width + 1) * _STEPS_PER_BIN).astype(np.int64)
+    bins = step.max(initial=0) // _STEPS_PER_BIN + 1
+    signal = np.bincount(step, peaks.intensity, bins * _STEPS_PER_BIN).reshape(bins, _STEPS_PER_BIN)
+    moves = np.array(sorted(range(-6, 7), key=abs)) + _STEPS_PER_BIN // 2  # a tie goes to the smallest move
+    near_edge = signal[:, moves - 2] + 2 * signal[:, moves - 1] + 2 * signal[:, moves] + signal[:, moves + 1]
+    edge = moves[np.argmin(near_edge, axis=1)]
+    return (np.arange(bins)[:, None] + (np.arange(_STEPS_PER_BIN) >= edge[:, None])).ravel()[step]
+
+
+def trace_labels(peaks: PeakMap, tolerance: Tolerance) -> np.ndarray:
+    """Link centroids through neighbouring scans, then let the strongest stretches collect those of like m/z.
+
+    A stretch is never divided, so no border cuts through an eluting peak.
+    """
+    height = peaks.intensity.astype(float)
+    stretch, total, moment = np.empty(len(height), np.int64), np.zeros(len(height)), np.zeros(len(height))
+    count = _link(peaks.offsets, peaks.mz, height, tolerance.absolute, tolerance.relative, stretch, total, moment)
+    mz = moment[:count] / total[:count]
+    by_mz = np.argsort(mz, kind="stable")
+    mz, seed = mz[by_mz], np.full(count, -1)
+    _collect(mz, tolerance.at(mz), np.argsort(-total[by_mz], kind="stable"), seed)
+    label = np.empty(count, np.int64)
+    label[by_mz] = seed
+    return label[stretch]
+
+
+@kernel
+def _link(
+    scans: np.ndarray,
+    mz: np.ndarray,
+    height: np.ndarray,
+    absolute: float,
+    relative: float,
+    stretch: np.ndarray,
+    total: np.ndarray,
+    moment: np.ndarray,
+) -> int:
+    count = 0
+    cursor = np.zeros(3, np.int64)  # into the previous scan and the two before it
+    for s in range(len(scans) - 1):
+        reach = min(s, len(cursor))
+        for back in range(reach):
+            cursor[back] = scans[s - 1 - back]
+        for j in range(scans[s], scans[s + 1]):
+            width = absolute + relative * mz[j]
+            best, distance = count, width
+            for back in range(reach):
+                i, stop = cursor[back], scans[s - back]
+                while i < stop and mz[i] < mz[j] - 2 * width:
+                    i += 1
+                cursor[back] = i
+                while i < stop and mz[i] <= mz[j] + 2 * width:
+                    away = abs(moment[stretch[i]] / total[stretch[i]] - mz[j])
+                    if away < distance:
+                        best, distance = stretch[i], away
+                    i += 1
+            count += best == count
+            stretch[j] = best
+            total[best] += height[j]
+            moment[best] += height[j] * mz[j]
+    return count
+
+
+@kernel
+def _collect(mz: np.ndarray, width: np.ndarray, strongest_first: np.ndarray, seed: np.ndarray) -> None:
+    for i in strongest_first:
+        if seed[i] < 0:
+            j = i
+            while j > 0 and mz[j - 1] >= mz[i] - width[i]:
+                j -= 1
+            while j < len(mz) and mz[j] <= mz[i] + width[i]:
+                if seed[j] < 0:
+                    seed[j] = i
+                j += 1

@@ -1,0 +1,85 @@
+"""Which of a run's chromatograms are compound-related: the empirical Bayes rule of the paper's section 7.2."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mslib.params.screen import ScreenParams
+from mslib.stats.mixture import TwoNormals, fit_two_normals
+
+# The paper's own fit, for a run whose chromatograms show one component only.
+PUBLISHED = TwoNormals(weight=(0.38, 0.62), mean=(0.71, 0.90), sd=(0.11, 0.06))
+_NOISE_MEAN, _NOISE_SD = 0.2, 0.15  # the most that a component can have, in Fisher's z, and still be noise
+_COMPOUND_MEAN, _COMPOUND_SD = 0.5, 0.3  # the least, so that this component cannot take a share of the noise
+
+
+class Verdict(NamedTuple):
+    local_fdr: np.ndarray
+    compound: np.ndarray
+    mixture: TwoNormals  # of Fisher's z where it is anchored, else of the square root of MQI
+    threshold: float  # the MQI from which the mixture's local FDR is met; NaN where it never is
+
+
+def is_anchored(params: ScreenParams) -> bool:
+    return params.mixture == "anchored" or (params.mixture is None and params.perturbation == "fold")
+
+
+def judge(measures: pd.DataFrame, scans: int, params: ScreenParams) -> Verdict:
+    """As every kept chromatogram has a local FDR of at most `params.fdr`, so has their mean, which is the FDR."""
+    mqi, grid = measures["mqi"].to_numpy(), np.linspace(0, 1, 2001)[1:]
+    if is_anchored(params):
+        z = _fisher(measures["correlation"].to_numpy())
+        mixture = fit_anchored(z, 1 / np.sqrt(max(scans, 50)))
+        local_fdr, curve = mixture.probability_low(z), mixture.probability_low(_fisher(grid))
+        # The mixture has one spread for all noise; a trace of few points reaches a high MQI by chance more often.
+        chance = chance_of_order(measures["order_score"].to_numpy(), measures["order_skew"].to_numpy())
+        local_fdr = np.maximum(local_fdr, q_values(np.where(measures["signals"] > 0, chance, 1.0)))
+    else:
+        fitted = fit_two_normals(np.sqrt(mqi[mqi > 0]), min_sd=0.01)
+        mixture = fitted if fitted and fitted.gain > 0 else PUBLISHED
+        local_fdr, curve = mixture.probability_low(np.sqrt(mqi)), mixture.probability_low(grid)
+    local_fdr = np.where(mqi > 0, local_fdr, 1.0)
+    passing = grid[curve <= params.fdr]
+    return Verdict(local_fdr, local_fdr <= params.fdr, mixture, float(passing[0] ** 2) if len(passing) else np.nan)
+
+
+def _fisher(correlation: np.ndarray) -> np.ndarray:
+    return np.arctanh(np.clip(correlation, -0.9999, 0.9999))
+
+
+def fit_anchored(z: np.ndarray, least_sd: float) -> TwoNormals:
+    """EM for two normals, one of them held near 0. It stays defined where a run lacks either kind."""
+    values, counts = np.unique(np.round(np.maximum(z, -2 * _NOISE_SD), 3), return_counts=True)
+    mixture = TwoNormals((0.5, 0.5), (0.0, 1.0), (max(least_sd, 0.05), 0.6))
+    for _ in range(100 if len(z) else 0):
+        low, high = mixture.log_densities(values)
+        share = np.where(values > 0, np.exp(low - np.logaddexp(low, high)), 1.0)
+        mass = np.array([share, 1 - share]) * counts
+        size = mass.sum(axis=1) + 1e-9
+        mean = np.clip(mass @ values / size, (0, _COMPOUND_MEAN), (_NOISE_MEAN, np.inf))
+        sd = np.sqrt((mass * np.square(values - mean[:, None])).sum(axis=1) / size)
+        sd = np.clip(sd, (least_sd, _COMPOUND_SD), (_NOISE_SD, np.inf))
+        weight = (size + 1) / (size.sum() + 2)
+        mixture = TwoNormals((weight[0], weight[1]), (mean[0], mean[1]), (sd[0], sd[1]))
+    return mixture
+
+
+def chance_of_order(score: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """The upper tail of a standard score with that skewness, by Pearson's type III."""
+    from scipy.special import gammaincc
+
+    chance, rising = np.ones(len(score)), score > 0
+    shape = 4 / np.maximum(skew[rising], 0.05) ** 2
+    chance[rising] = gammaincc(shape, shape + score[rising] * np.sqrt(shape))
+    return chance
+
+
+def q_values(p_value: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's adjusted p-values."""
+    order = np.argsort(-p_value)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.minimum.accumulate(p_value[order] * len(order) / np.arange(len(order), 0, -1))
+    return adjusted

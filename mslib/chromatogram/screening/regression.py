@@ -1,0 +1,158 @@
+"""The regression of one chromatogram on its smoothed and perturbed version (the paper's sections 3.1 and 5.2)."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mslib._jit import kernel
+from mslib.chromatogram.screening.background import has_background, median_window, running_median, select
+from mslib.chromatogram.screening.glm import FAMILIES, GAUSSIAN
+from mslib.params.screen import ScreenParams
+
+LEVELS = ("median", "mean", "extremes")
+MEDIAN, MEAN, EXTREMES = 0, 1, 2
+
+
+class Model(NamedTuple):
+    """The parameters in the form that kernels take."""
+
+    scans: int
+    half_window: int
+    median_window: int  # 0 for no baseline
+    level: int
+    folds: bool
+    family: int
+
+    @classmethod
+    def of(cls, rt: np.ndarray, params: ScreenParams) -> Model:
+        window = min(median_window(rt, params), max(len(rt), 1)) if params.baseline == "median" else 0
+        level, family = LEVELS.index(params.level), FAMILIES.index(params.family)
+        return cls(len(rt), params.window // 2, window, level, params.perturbation == "fold", family)
+
+
+class Design(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    height: np.ndarray  # the intensity less the baseline and the level M
+    smooth: np.ndarray  # its moving average
+    dips: float  # the products of points and their neighbours' mean, summed where that mean is below M
+
+
+@kernel
+def lay_out(
+    scan: np.ndarray, intensity: np.ndarray, model: Model, whole: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scan, intensity and count of each row of the regression.
+
+    Unless `whole`, zeros out of the smoother's reach are left out, and the last row, of scan -1, counts them.
+    A trace at high resolution then costs its points, not the length of the run.
+    """
+    reach = model.scans if whole or has_background(len(scan), model.scans) else model.half_window
+    size = min(model.scans, max(len(scan), 1) * (2 * reach + 1)) + 1
+    position, y, count = np.empty(size, np.int64), np.zeros(size), np.ones(size)
+    rows = following = 0
+    for p in range(len(scan)):
+        for s in range(max(following, scan[p] - reach), min(model.scans, scan[p] + reach + 1)):
+            position[rows] = s
+            rows, following = rows + 1, s + 1
+        y[rows - following + scan[p]] = intensity[p]
+    position[rows], count[rows] = -1, model.scans - rows
+    return position[: rows + 1], y[: rows + 1], count[: rows + 1]
+
+
+@kernel
+def _level(y: np.ndarray, hidden: int, kind: int) -> float:
+    """M of the values and `hidden` more zeros, which sort first."""
+    size = len(y) + hidden
+    if kind == MEAN:
+        return y.sum() / size
+    values = y.copy()
+    if kind == MEDIAN:
+        return select(values, size // 2 - hidden) if size // 2 >= hidden else 0.0
+    tenth = max(1, size // 10)
+    low, high = max(0, tenth - hidden), max(0, len(y) - tenth)
+    if len(y) == 0:
+        return 0.0
+    select(values, high)
+    top = values[high:].sum()
+    select(values, low - 1 if low > 0 else 0)
+    return (values[:low].sum() + top) / (2 * tenth)
+
+
+@kernel
+def design(position: np.ndarray, raw: np.ndarray, model: Model) -> Design:
+    """`subtract` is equations 14 and 15. `fold` leaves each point out of its own average, so that white noise is
+    uncorrelated with the regressor, and mirrors dips upwards, so that a wandering background is too.
+    """
+    rows, half = len(raw) - 1, model.half_window
+    y, x, height, smooth = raw.copy(), np.empty(rows + 1), np.empty(rows + 1), np.empty(rows + 1)
+    mean_baseline = dips = 0.0
+    if model.median_window > 0 and rows == model.scans:
+        baseline = running_median(raw[:rows], model.median_window)
+        for j in range(rows):
+            y[j] -= baseline[j]
+            mean_baseline += baseline[j] / rows
+    level = _level(y[:rows], model.scans - rows, model.level)
+    for j in range(rows + 1):
+        total, size = 0.0, 2 * half + 1
+        if j < rows:
+            size = min(position[j] + half, model.scans - 1) - max(position[j] - half, 0) + 1
+            for other in range(max(0, j - half), min(rows, j + half + 1)):
+                total += y[other]
+        height[j], smooth[j] = y[j] - level, total / size - level
+        neighbours = (total - y[j]) / max(size - 1, 1) - level
+        x[j] = abs(neighbours) if model.folds else total / size - min(y[j], level)
+        dips += min(neighbours, 0.0) * height[j]
+    if model.family != GAUSSIAN:  # these variances need the level back, and a zero raised to the detection limit
+        limit = np.inf
+        for value in raw:
+            limit = min(limit, value) if value > 0 else limit
+        for j in range(rows + 1):
+            y[j] = max(y[j] + mean_baseline, limit / 2 if limit < np.inf else 1.0)
+    return Design(x, y, height, smooth, dips)
+
+
+@kernel
+def coda(position: np.ndarray, raw: np.ndarray, model: Model) -> float:
+    """The index of Windig et al. (1996): the cosine between a trace and its smoothed, mean-subtracted version."""
+    rows, half = len(raw) - 1, model.half_window
+    length = inner = total = squares = product = 0.0
+    for j in range(rows):
+        length += raw[j] * raw[j]
+        if half <= position[j] < model.scans - half:
+            smooth = 0.0
+            for other in range(max(0, j - half), min(rows, j + half + 1)):
+                smooth += raw[other]
+            inner, total = inner + raw[j], total + smooth
+            squares, product = squares + smooth * smooth, product + smooth * raw[j]
+    mean = total / max(model.scans - 2 * half, 1)
+    spread = squares - mean * total
+    return (product - mean * inner) / math.sqrt(length * spread) if spread > 1e-12 * squares else 0.0
+
+
+@kernel
+def order_evidence(rows: Design, count: np.ndarray, model: Model) -> tuple[float, float]:
+    """A standard score for "neighbouring scans rise together", and its skewness if the scans were shuffled.
+
+    Scans that fall together count twice against it: that is the mark of a wandering background, not of a peak.
+    """
+    size = total_x = total_y = 0.0
+    for j in range(len(count)):
+        size, total_x, total_y = size + count[j], total_x + count[j] * rows.x[j], total_y + count[j] * rows.y[j]
+    squares_x = squares_y = cubes = product = 0.0
+    for j in range(len(count)):
+        x, y = rows.x[j] - total_x / size, rows.y[j] - total_y / size
+        squares_x += count[j] * x * x
+        squares_y += count[j] * y * y
+        cubes += count[j] * y * y * y
+        product += count[j] * x * y
+    if not squares_x * squares_y > 0:
+        return 0.0, 0.0
+    skew_squared = size * cubes * cubes / squares_y**3
+    product -= max(rows.dips, 0.0)
+    # In a sparse trace each pair of neighbours enters the product twice, which doubles its variance.
+    score = product / math.sqrt(squares_x * squares_y) * math.sqrt(size / (1 + min(1.0, skew_squared / 4)))
+    return score, skew_squared / math.sqrt(size * model.half_window)

@@ -1,0 +1,51 @@
+"""Screening of a whole peak map in one process. The screen job runs the same steps, a block of m/z at a time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mslib.chromatogram.scatter import SIGMAS, estimate_scatter
+from mslib.chromatogram.screening.chromatograms import Chromatograms, bin_labels, gather, rounded_labels, trace_labels
+from mslib.chromatogram.screening.local_fdr import judge
+from mslib.chromatogram.screening.quality import screen_chromatograms
+from mslib.chromatogram.screening.spikes import estimate_noise
+from mslib.params.base import Tolerance
+from mslib.params.screen import ScreenParams
+from mslib.scans import PeakMap
+
+
+def settle(peaks: PeakMap, params: ScreenParams) -> ScreenParams:
+    """The parameters with the kind of chromatogram, and the tolerance of a trace, estimated from the run."""
+    if params.chromatograms in ("bins", "rounded"):
+        return params
+    if params.mz_tolerance is not None:
+        return replace(params, chromatograms="traces")
+    scatter = estimate_scatter(peaks)
+    if scatter.unit_resolution and params.chromatograms is None:
+        return replace(params, chromatograms="bins")
+    faint = SIGMAS * np.sqrt(1 + scatter.knee / scatter.faint)
+    value = faint * (scatter.absolute or 1e6 * scatter.relative)
+    tolerance = Tolerance(float(f"{value:.3g}"), "Da" if scatter.absolute else "ppm")
+    return replace(params, chromatograms="traces", mz_tolerance=tolerance)
+
+
+def build_chromatograms(peaks: PeakMap, settled: ScreenParams) -> tuple[Chromatograms, np.ndarray]:
+    """The chromatograms, and the point into which each centroid was summed."""
+    if settled.chromatograms == "traces" and settled.mz_tolerance:
+        return gather(peaks, trace_labels(peaks, settled.mz_tolerance))
+    labels = rounded_labels if settled.chromatograms == "rounded" else bin_labels
+    return gather(peaks, labels(peaks, settled.bin_width))
+
+
+def screen_peak_map(peaks: PeakMap, params: ScreenParams) -> PeakMap:
+    """The peak map without its spikes and its rejected chromatograms."""
+    chromatograms, point = build_chromatograms(peaks, settle(peaks, params))
+    screened = screen_chromatograms(chromatograms, estimate_noise(chromatograms, params), params)
+    compound = judge(screened.measures, len(peaks.rt), params).compound
+    share = np.repeat(compound, chromatograms.sizes) * screened.intensity / chromatograms.intensity
+    intensity = (peaks.intensity * share[point]).astype(np.float32)
+    kept = intensity > 0
+    offsets = np.r_[0, np.cumsum(kept)][peaks.offsets].astype(np.int64)
+    return replace(peaks, offsets=offsets, mz=peaks.mz[kept], intensity=intensity[kept])
