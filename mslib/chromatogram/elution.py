@@ -22,19 +22,24 @@ class Profile(NamedTuple):
     point: np.ndarray  # the trace's point, or -1
     level: np.ndarray  # its intensity, or a guess where there is none
     smooth: np.ndarray
+    partner: np.ndarray  # the point of the isotope at hand, or -1
     total: np.ndarray  # what a feature has taken, over all its isotopes
-    blend: np.ndarray  # that, smoothed
+    spare: np.ndarray
+    blend: np.ndarray  # `total` or `spare`, smoothed
     cuts: np.ndarray
     apexes: np.ndarray
     weights: np.ndarray  # one side of the smoother, from its centre
+    averaging: float  # the share of the noise's variance that the smoother leaves
 
 
 def make_profile(signal: Signal) -> Profile:
     scans, sigma = len(signal.rt), max(SMOOTHING * signal.width, 0.4)
     weights = np.exp(-0.5 * (np.arange(int(2.5 * sigma) + 1) / sigma) ** 2)
-    point, cuts, apexes = (np.zeros(scans + 2, np.int64) for _ in range(3))
-    level, smooth, total, blend = (np.zeros(scans) for _ in range(4))
-    return Profile(point, level, smooth, total, blend, cuts, apexes, weights / (2 * weights.sum() - 1))
+    weights /= 2 * weights.sum() - 1
+    point, partner, cuts, apexes = np.zeros((4, scans + 2), np.int64)
+    level, smooth, total, spare, blend = np.zeros((5, scans))
+    averaging = float(2 * weights @ weights - weights[0] ** 2)
+    return Profile(point, level, smooth, partner, total, spare, blend, cuts, apexes, weights, averaging)
 
 
 @kernel
@@ -83,9 +88,6 @@ def split_at_valleys(signal: Signal, profile: Profile, start: int, stop: int) ->
     Every maximum begins as a peak. One that does not stand clear of the valley towards a higher one joins it.
     """
     smooth, cuts, apexes = profile.smooth, profile.cuts, profile.apexes
-    averaging = -(profile.weights[0] ** 2)
-    for weight in profile.weights:
-        averaging += 2 * weight**2
     count, valley = 0, start
     for scan in range(start, stop):
         if smooth[scan] < smooth[valley]:
@@ -96,7 +98,7 @@ def split_at_valleys(signal: Signal, profile: Profile, start: int, stop: int) ->
         count, valley = count + 1, scan
         while count > 1:
             earlier, later, cut = apexes[count - 2], apexes[count - 1], cuts[count - 1]
-            if _stands_clear(signal, smooth, earlier, cut, later, averaging):
+            if _stands_clear(signal, smooth, earlier, cut, later, profile.averaging):
                 break
             count -= 1
             if smooth[later] <= smooth[earlier]:
@@ -131,18 +133,24 @@ def crossings(values: np.ndarray, start: int, apex: int, stop: int, height: floa
 
 
 @kernel
-def background(signal: Signal, profile: Profile, start: int, apex: int, stop: int) -> float:
-    """The level on which a peak stands: nothing, unless its trace `start:stop` goes on far to both sides."""
-    reach = int(BACKGROUND_REACH * signal.width) + 1
+def background(signal: Signal, smooth: np.ndarray, start: int, apex: int, stop: int) -> float:
+    """The level on which a peak stands: about the lower quartile of its wide surroundings, if its trace `start:stop`
+    fills them."""
+    low, high = crossings(smooth, start, apex, stop, 0.5 * smooth[apex])
+    reach = int(max(BACKGROUND_REACH * signal.width, 2.0 * (high - low))) + 1
     low, high = max(apex - reach, 0), min(apex + reach + 1, len(signal.rt))
-    if low < start or high > stop:
+    outside = max(start - low, 0) + max(high - stop, 0)
+    if outside > 0.3 * (high - low):
         return 0.0
-    lowest = apex
-    for scan in range(low, high):
-        if profile.smooth[scan] < profile.smooth[lowest]:
-            lowest = scan
-    seen = profile.point[lowest] >= 0 or profile.smooth[lowest] > signal.floor[lowest]
-    return profile.smooth[lowest] if seen or profile.smooth[apex] < 3 * profile.smooth[lowest] else 0.0
+    level = smooth[apex]
+    for _ in range(3):
+        total, count = 0.0, outside
+        for scan in range(max(low, start), min(high, stop)):
+            if smooth[scan] <= 1.15 * level:
+                total, count = total + smooth[scan], count + 1
+        level = total / count
+    # Beside a peak that is clear of it, a level below the detection limit is only what was guessed for the gaps.
+    return level if level > signal.floor[apex] or smooth[apex] < 4 * level else 0.0
 
 
 @kernel
@@ -163,7 +171,7 @@ def seen_stretch(signal: Signal, profile: Profile, start: int, apex: int, stop: 
 
 @kernel
 def mean_mz(signal: Signal, profile: Profile, start: int, stop: int) -> tuple[float, float]:
-    """The m/z of the points in `start:stop`, weighted by their precision, and its variance."""
+    """The precision-weighted m/z of the points in `start:stop`, and its variance."""
     weights = moment = squares = origin = 0.0
     count = 0
     for scan in range(start, stop):
@@ -181,6 +189,20 @@ def mean_mz(signal: Signal, profile: Profile, start: int, stop: int) -> tuple[fl
         return np.nan, np.nan
     excess = (squares - moment**2 / weights + 2) / (count + 1)
     return origin + moment / weights, max(excess, 0.5) / weights
+
+
+@kernel
+def mz_wander(signal: Signal, profile: Profile, start: int, stop: int, mz: float) -> float:
+    """The variance of the points about `mz` beyond the run's scatter, as from space charge or an unresolved ion."""
+    excess, count = 0.0, 0
+    for scan in range(start, stop):
+        point = profile.point[scan]
+        if point >= 0:
+            purity = signal.left[point] / signal.intensity[point]
+            excess += ((signal.mz[point] + signal.shift[point] - mz) * purity) ** 2
+            excess -= 1.3 * mz_variance(signal.scatter, mz, signal.intensity[point])
+            count += 1
+    return max(excess / max(count, 1), 0.0) + (0.7e-6 * mz) ** 2
 
 
 @kernel

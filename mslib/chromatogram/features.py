@@ -7,6 +7,7 @@ import pandas as pd
 
 from mslib.chromatogram import sweep as fields
 from mslib.chromatogram.elution import make_profile
+from mslib.chromatogram.isotopes import make_envelope
 from mslib.chromatogram.run_model import Signal, estimate_elution, make_signal, scan_interval
 from mslib.chromatogram.scatter import Scatter, estimate_scatter
 from mslib.chromatogram.sweep import Rules, sweep
@@ -39,7 +40,9 @@ def detect_features(peaks: PeakMap, params: DetectParams) -> tuple[pd.DataFrame,
     signal = make_signal(peaks, scatter, noise, width)
     rules = Rules(params.min_scans or (4 if width > 5 else 3), _highest_charge(scatter, params))
     table = np.empty((int((traces.size // rules.min_scans).sum()) + 1, fields.FIELDS))
-    table = table[: sweep(signal, traces, scans_of(peaks, traces.first), make_profile(signal), rules, table)]
+    table = table[
+        : sweep(signal, traces, scans_of(peaks, traces.first), make_profile(signal), rules, make_envelope(), table)
+    ]
 
     charged = table[:, fields.CHARGE] > 0
     clear = (table[:, fields.CLEARANCE] >= CLEAR) & (table[:, fields.FWHM] >= 0.4 * width * interval)

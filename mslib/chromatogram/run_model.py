@@ -57,6 +57,18 @@ def make_signal(peaks: PeakMap, scatter: Scatter, noise: Noise, width: float) ->
     )
 
 
+@inline_kernel
+def nearest_point(offsets: np.ndarray, mz: np.ndarray, cursor: np.ndarray, scan: int, target: float) -> int:
+    """The scan's point nearest to `target`, or -1. Work goes up in m/z, so it is a few steps from the last one."""
+    start, stop, point = offsets[scan], offsets[scan + 1], cursor[scan]
+    while point + 1 < stop and mz[point] + mz[point + 1] < 2 * target:
+        point += 1
+    while point > start and mz[point - 1] + mz[point] > 2 * target:
+        point -= 1
+    cursor[scan] = point
+    return point if start < stop else -1
+
+
 def scan_interval(peaks: PeakMap) -> float:
     """The usual seconds between scans, long pauses apart."""
     steps = np.diff(peaks.rt)
