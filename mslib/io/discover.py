@@ -8,6 +8,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from mslib.errors import UsageError
@@ -47,7 +48,8 @@ def find_inputs(
 
 def name_runs(paths: Sequence[str]) -> list[str]:
     """File names without extensions; where they collide or are "fid", relative paths, with extensions if need be."""
-    root = os.path.commonprefix([fs.parent(path) + "/" for path in paths]).rpartition("/")[0]
+    levels = zip(*(path.split("/")[:-1] for path in paths))
+    root = "/".join(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
     relative = [_printable(path[len(root) :].lstrip("/")) for path in paths]
     runs = [names.without_extensions(fs.name(path)) for path in relative]
     for longer in (names.without_extensions, str):

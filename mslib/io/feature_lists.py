@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -27,54 +28,32 @@ NO_INTENSITY = "features with no positive intensity dropped"
 MAYBE_MINUTES = "times read as seconds, though short enough to be minutes (if so, name the column 'rt [min]')"
 
 _XML_FORMATS = {"featureMap": "featureXML", "apml": "APML"}
-_XML_EXTENSIONS = (".featurexml", ".apml")
+XML_EXTENSIONS = (".featurexml", ".apml")
 
 
 def is_feature_list(path: str) -> bool:
-    """Whether a file is to be read with `read_features`: anything that is not a raw run."""
+    """Whether an input is to be read with `read_features`, and not as a raw run."""
     file = _split(path)[0]
+    is_named = names.extension(file) in names.TABLES + XML_EXTENSIONS
     try:
-        return not is_raw_run(file) and raw_format(file) is None and (_is_named_as_list(file) or _holds_features(file))
+        return not is_raw_run(file) and raw_format(file) is None and (is_named or sniff(file).holds_features)
     except InputError:
-        return _is_named_as_list(file)
+        return is_named
 
 
-def is_run(path: str) -> bool:
-    """Whether a file in a folder is an input: a raw run or a feature list, but not a sample sheet or notes."""
-    if is_raw_run(path) or names.extension(path) in _XML_EXTENSIONS:
-        return True
-    try:
-        return names.extension(path) in (*names.TABLES, ".xml") and _holds_features(path)
-    except InputError:  # too damaged to tell; a lost run must not go unreported, but a note need not be readable
-        return names.extension(path) in (".csv", ".tsv")
+class Sniffed(NamedTuple):
+    holds_features: bool
+    names_runs: bool  # so it may hold several
 
 
-def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) -> list[InputFile]:
-    """The runs for `lcms` and `pda`. `besides` are the job's other files, such as its sample sheet."""
-    others = {fs.absolute(path) for path in besides if path}
-    named = {fs.absolute(pattern) for pattern in patterns}
-
-    def wanted(paths: list[str]) -> list[str]:
-        paths = [path for path in paths if path not in others] or paths
-        if not any(map(is_raw_run, paths)):
-            return paths
-        # Beside raw runs, a list is what another tool made of them, and would count them twice.
-        raw = {names.run_name(path) for path in paths if is_raw_run(path)}
-        derived = [p for p in paths if not is_raw_run(p) and p not in named and _is_derived(p, raw)]
-        if derived:
-            listed = ", ".join(fs.name(path) for path in derived[:3]) + ", ..." * (len(derived) > 3)
-            logging.getLogger("mslib").warning(f"mslib: passed over feature lists of the raw runs: {listed}")
-        return sorted(set(paths) - set(derived))
-
-    files = find_inputs(patterns, is_run, narrow=wanted)
-    runs = [(file, run) for file in files for run in _runs_held(file.path) or [None]]
-    uses = Counter(run or file.run for file, run in runs)
-    return sorted(
-        file
-        if run is None
-        else file._replace(run=run if run and uses[run] == 1 else f"{file.run}/{run}", path=f"{file.path}#{run}")
-        for file, run in runs
-    )
+def sniff(path: str) -> Sniffed:
+    """What the start of a file shows."""
+    if root := xml_scan.root_name(read_head(path, 4096)):
+        return Sniffed(root in _XML_FORMATS, root == "apml")
+    layout = read_layout(path, EXPECTED)
+    if layout.header is None:
+        return Sniffed(layout.width in (3, 4), False)
+    return Sniffed(feature_tables.is_feature_header(layout.header), feature_tables.names_runs(layout.header))
 
 
 def list_format(path: str) -> str:
@@ -139,30 +118,47 @@ def _split(path: str) -> tuple[str, str | None]:
     return path, None
 
 
-def _is_named_as_list(path: str) -> bool:
-    return names.extension(path) in names.TABLES + _XML_EXTENSIONS
-
-
-def _holds_features(path: str) -> bool:
-    if root := xml_scan.root_name(read_head(path)):
-        return root in _XML_FORMATS
-    layout = read_layout(path, EXPECTED)
-    return layout.width in (3, 4) if layout.header is None else feature_tables.is_feature_header(layout.header)
-
-
-def _is_derived(path: str, raw_runs: set[str]) -> bool:
-    return names.run_name(path) in raw_runs or bool(_runs_held(path))
-
-
-def _runs_held(path: str) -> list[str]:
-    """The names of a file's runs, if it has several."""
+def is_run(path: str, look: Callable[[str], Sniffed] = sniff) -> bool:
+    """Whether a file in a folder is an input: a raw run or a feature list, but not a sample sheet or notes."""
+    if is_raw_run(path) or names.extension(path) in XML_EXTENSIONS:
+        return True
     try:
-        if is_raw_run(path):
-            return []
-        root = xml_scan.root_name(read_head(path))
-        if root == "apml" or (root is None and feature_tables.may_hold_several_runs(read_header(path, EXPECTED))):
-            held = [run for run, _ in read_runs(path)]
-            return held if len(held) > 1 else []
+        return names.extension(path) in (*names.TABLES, ".xml") and look(path).holds_features
+    except InputError:  # too damaged to tell; a lost run must not go unreported, but a note need not be readable
+        return names.extension(path) in (".csv", ".tsv")
+
+
+def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) -> list[InputFile]:
+    """The runs for `lcms` and `pda`. `besides` are the job's other files, such as its sample sheet."""
+    others = {fs.absolute(path) for path in besides if path}
+    named = {fs.absolute(pattern) for pattern in patterns}
+    look = cache(sniff)
+    held = cache(partial(_runs_held, look=look))
+
+    def wanted(paths: list[str]) -> list[str]:
+        paths = [path for path in paths if path not in others] or paths
+        raw = {names.run_name(path) for path in paths if is_raw_run(path)}
+        lists = [path for path in paths if raw and not is_raw_run(path) and path not in named]
+        # What another tool made of the raw runs beside it would count them twice.
+        derived = [path for path in lists if not raw.isdisjoint(map(names.run_name, [path, *held(path)]))]
+        if derived:
+            listed = ", ".join(fs.name(path) for path in derived[:3]) + ", ..." * (len(derived) > 3)
+            logging.getLogger("mslib").warning(f"mslib: passed over feature lists of the raw runs: {listed}")
+        return sorted(set(paths) - set(derived))
+
+    files = find_inputs(patterns, partial(is_run, look=look), narrow=wanted)
+    whole = [file for file in files if len(held(file.path)) < 2]
+    parts = [(file, run) for file in files if len(held(file.path)) > 1 for run in held(file.path)]
+    uses = Counter([file.run for file in whole] + [run for _, run in parts])
+    for file, run in parts:
+        name = run if run and uses[run] == 1 else f"{file.run}/{run}"
+        whole.append(file._replace(run=name, path=f"{file.path}#{run}"))
+    return sorted(whole)
+
+
+def _runs_held(path: str, look: Callable[[str], Sniffed]) -> list[str]:
+    """The names that a feature list gives its runs."""
+    try:
+        return [run for run, _ in read_runs(path)] if not is_raw_run(path) and look(path).names_runs else []
     except InputError:
-        pass  # The task that reads it says why.
-    return []
+        return []  # The task that reads it says why.

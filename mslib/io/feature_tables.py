@@ -68,8 +68,8 @@ def is_feature_header(header: list[str]) -> bool:
     return "mz" in places and "rt" in places and ("intensity" in places or bool(_run_columns(header))) and not is_search
 
 
-def may_hold_several_runs(header: list[str] | None) -> bool:
-    return header is not None and (find_column(header, *_RUN) is not None or len(_run_columns(header)) > 1)
+def names_runs(header: list[str]) -> bool:
+    return find_column(header, *_RUN) is not None or bool(_run_columns(header))
 
 
 def read_runs(path: str) -> Iterator[tuple[str, Columns]]:

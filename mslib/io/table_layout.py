@@ -19,6 +19,7 @@ SAMPLE_BYTES = 1 << 17
 SAMPLE_LINES = 400
 
 _COMMENT = re.compile(r"\s*(#+\s|#+$|//|```|~~~)")
+_QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]++|"")*+"')
 _UNITS = r"s|secs?|seconds?|min|mins|minutes?|ms|msec|milliseconds?|h|hours?"
 _UNIT_CELL = re.compile(rf"[\[(].*[\])]|{_UNITS}|da|th|u|amu|m/z|counts?|cps|a\.?u\.?|units?|-", re.IGNORECASE)
 _NUMBERS_APART = re.compile(r"\s*[-+\d][\d.,eE+-]*+(?<!,)([ \t]++[-+\d][\d.,eE+-]*+(?<!,))++\s*")
@@ -101,11 +102,12 @@ def find_layout(content: bytes, expected: Collection[str] = ()) -> Layout:
     sample = [row for row in rows(lines, separator, strict=False) if not re.fullmatch("sep=.?", lines[row.start])]
     if not sample:
         raise Unreadable("the file is empty" if not content.strip() else "it holds no table, only comments")
-    width = Counter(_extent(row.cells) for row in reversed(sample[-20:])).most_common(1)[0][0]
+    extents = Counter(extent for row in reversed(sample[-20:]) if (extent := _extent(row.cells)) > 1)
+    width = max(extents, key=lambda extent: extents[extent], default=1)
     place = _named_header(sample, {split_name(name)[0] for name in expected})
     start = 0
     if place is None:
-        place, start = _plain_header(sample, width)
+        place, start = _plain_header(sample, width, lines)
     if place is None:
         header, body = _commented_header(lines[: sample[start].start], separator, width), sample[start:]
         first_line = body[0].start
@@ -128,9 +130,10 @@ def _separator(lines: list[str]) -> str:
     if stated := re.fullmatch("sep=([,;|\t])", lines[0]):
         return stated[1]
     filled = [line for line in lines if line.strip(" \t,;") and not _COMMENT.match(line)]
-    bare = [re.sub('"[^"]*"', "q", line) for line in filled[:1] + filled[1:][-40:]]
-    if not bare:
+    if not filled:
         return ","
+    bare = _QUOTED.sub("q", "\n".join(filled)).split("\n")
+    bare = bare[:1] + bare[1:][-40:]
     scores = {}
     for mark in "\t;,|":
         counts = [line.count(mark) for line in bare]
@@ -140,7 +143,7 @@ def _separator(lines: list[str]) -> str:
     best = max(scores, key=lambda mark: scores[mark], default=",")
     if scores.get(best) and best != ",":
         return best
-    if all(_NUMBERS_APART.fullmatch(line) for line in filled[-3:]):
+    if all(_NUMBERS_APART.fullmatch(line) for line in filled[1:][-3:] or filled):
         return SPACES
     if scores.get(best):
         return best
@@ -157,7 +160,7 @@ def _extent(cells: list[str]) -> int:
 def _named_header(sample: list[Row], expected: set[str]) -> int | None:
     if not expected:
         return None
-    names = [{split_name(cell)[0] for cell in row.cells if not is_number(cell)} & expected for row in sample[:60]]
+    names = [{split_name(cell)[0] for cell in row.cells if not cell[:1].isdigit()} & expected for row in sample]
     ranks = [(len(found), sum(map(bool, row.cells)) if found else 0) for found, row in zip(names, sample)]
     widest = max(rank[1] for rank in ranks)
     # A title can hold a name too, but has fewer cells; a data row can, but comes later.
@@ -166,7 +169,7 @@ def _named_header(sample: list[Row], expected: set[str]) -> int | None:
     )
 
 
-def _plain_header(sample: list[Row], width: int) -> tuple[int | None, int]:
+def _plain_header(sample: list[Row], width: int, lines: list[str]) -> tuple[int | None, int]:
     """The header's place, or else None and the place where the data start."""
     numeric = [_extent(row.cells) >= width and all(map(is_number, filter(None, row.cells))) for row in sample]
     if True not in numeric or 2 * sum(numeric[numeric.index(True) :]) <= len(numeric) - numeric.index(True):
@@ -175,7 +178,8 @@ def _plain_header(sample: list[Row], width: int) -> tuple[int | None, int]:
     start = numeric.index(True)
     for place in reversed(range(start)):
         cells = sample[place].cells
-        if _extent(cells) == width and not any(map(is_number, cells)):
+        is_from_r = _extent(cells) == width - 1 > 1 and lines[sample[place].start].startswith('"')
+        if (_extent(cells) == width or is_from_r) and not any(map(is_number, cells)):
             has_names_above = place > 0 and _extent(sample[place - 1].cells) == width
             return place - (_is_units(cells) and has_names_above), 0
         if sample[place].stop == sample[start].start and len(cells) >= width and is_number(cells[0]):

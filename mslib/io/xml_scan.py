@@ -15,6 +15,7 @@ from mslib.io import limits
 from mslib.io.streams import Unreadable
 
 CHUNK = 1 << 20
+_MAX_COMMENT_BYTES = 32 << 20
 
 _ATTRIBUTE = re.compile(r"""([\w:.-]++)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
 _ROOT = re.compile(rb"<(?:([\w.-]++):)?([A-Za-z_][\w.-]*+)[\s/>]")
@@ -99,7 +100,7 @@ def _plain_chunks(stream: BinaryIO) -> Iterator[bytes]:
         text, unfinished = _without_comments(held + fresh)
         cut = text.rfind(b"<", max(0, len(text) - 256))
         text, held = (text, unfinished) if cut < 0 or unfinished else (text[:cut], text[cut:])
-        if len(held) > 16 * CHUNK:
+        if len(held) > _MAX_COMMENT_BYTES:
             raise Unreadable("the file is corrupt: an XML comment or CDATA section does not end")
         if prefix is None and (root := _ROOT.search(text + held)):
             prefix = root[1] or b""
