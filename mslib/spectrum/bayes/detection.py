@@ -1,0 +1,83 @@
+"""Bayesian peak detection on plain arrays: Zhang, Wang, Suffredini et al., "Bayesian peak detection for prOTOF MS
+MALDI data".
+
+`learning.learn` takes a whole sample, `infer` any block of it, and `decide` the whole sample again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mslib.params.bayes import BayesParams
+from mslib.spectrum.bayes import grid, sampler
+from mslib.spectrum.bayes.fit import widen_for_misfit
+from mslib.spectrum.bayes.learning import learn
+from mslib.spectrum.bayes.model import Block
+from mslib.spectrum.bayes.periods import Spectrum
+
+Columns = dict[str, np.ndarray]
+_FOOT = 0.2  # the most that a peak has left of its height at the border
+
+
+def detect(replicates: Sequence[Spectrum], params: BayesParams) -> Columns:
+    """A row for each period of one sample, with the columns of the table `bayes_periods`."""
+    return decide(infer(learn(replicates, params.period).block, params), params)
+
+
+def infer(block: Block, params: BayesParams) -> Columns:
+    """The posterior of each period, which depends on no other period."""
+    if params.estimator == "sampler":
+        posterior = sampler.sample(block, params.burn_in, params.draws)
+    else:
+        posterior = grid.estimate(block)
+    widen_for_misfit(block, posterior)
+    priors = block.priors
+    columns = {
+        "period_start": priors["centre"] + priors["low"],
+        "period_end": priors["centre"] + priors["high"],
+        "probability": posterior["probability"],
+        "prior_probability": priors["probability"],
+        "chemical_height": block.chemical_mean.mean(axis=1),
+        "r_hat": posterior["r_hat"],
+        "effective_draws": posterior["effective_draws"],
+    }
+    estimates = {"mz": posterior["position"] + priors["centre"][:, None], "height": posterior["height"]}
+    for name, limits in {**estimates, "fwhm": posterior["width"] * np.sqrt(8 * np.log(2))}.items():
+        columns[f"{name}_low"], columns[name], columns[f"{name}_high"] = limits.T
+    return columns
+
+
+def decide(periods: Columns, params: BayesParams) -> Columns:
+    """Adds `q_value` and `detected` to all of a sample's periods, which are in order of m/z."""
+    probability = np.where(_is_echo(periods), 0.0, periods["probability"])
+    q_value = q_values(probability)
+    if params.threshold == "fdr":
+        # A surplus of certain peaks would otherwise buy places for periods that are almost certainly empty.
+        detected = (q_value <= params.fdr) & (probability >= 0.5)
+    else:
+        detected = probability >= params.probability
+    return {**periods, "probability": probability, "q_value": q_value, "detected": detected}
+
+
+def q_values(probability: np.ndarray) -> np.ndarray:
+    """The expected share of false peaks among all that are at least as probable (Newton et al. 2004)."""
+    errors = np.sort(1 - probability)
+    shares = np.cumsum(errors) / np.arange(1, len(errors) + 1)
+    return shares[np.searchsorted(errors, 1 - probability, side="right") - 1]
+
+
+def _is_echo(periods: Columns) -> np.ndarray:
+    """Peaks at a border that are only the far side, or the foot, of a taller peak in the next period."""
+    mz, fwhm, height = periods["mz"], periods["fwhm"], periods["height"]
+    sure = periods["probability"] > 0.5
+    touching = sure[1:] & sure[:-1] & (periods["period_start"][1:] - periods["period_end"][:-1] < 0.5)
+    gap = np.diff(mz)
+    together = touching & (gap < 1.2 * np.maximum(fwhm[1:], fwhm[:-1]))
+    echo = np.zeros(len(mz), bool)
+    echo[1:] |= together & (height[1:] <= height[:-1])
+    echo[:-1] |= together & (height[1:] > height[:-1])
+    echo[1:] |= touching & (mz - periods["period_start"] < fwhm / 2)[1:] & (height[1:] < _FOOT * height[:-1])
+    echo[:-1] |= touching & (periods["period_end"] - mz < fwhm / 2)[:-1] & (height[:-1] < _FOOT * height[1:])
+    return echo

@@ -1,0 +1,56 @@
+"""The fitted curves of a block, and what they say about the credible intervals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mslib._jit import kernel
+from mslib.spectrum.bayes.model import RESIDUAL, Block, load_period, remove_background, work_array
+
+
+def peak_curve(block: Block, position: np.ndarray, height: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Each period's peptide peak at its points."""
+    counts = block.bounds[:, -1] - block.bounds[:, 0]
+    z = (block.x - np.repeat(position, counts)) / np.repeat(width, counts)
+    return np.repeat(height, counts) * np.exp(-0.5 * np.minimum(z * z, 100))
+
+
+def residuals(block: Block, peak: np.ndarray) -> np.ndarray:
+    """What is left of each point by `peak` and by the posterior mean of the background under it."""
+    left = np.empty_like(block.y)
+    _residuals(block._replace(y=block.y - peak), work_array(block), left)
+    return left
+
+
+@kernel
+def _residuals(block: Block, work: np.ndarray, left: np.ndarray) -> None:
+    for period in range(len(block.priors)):
+        prior, first = block.priors[period], block.bounds[period, 0]
+        bounds = load_period(block, period, work)
+        means = block.chemical_mean[period]
+        remove_background(work, bounds, means, prior, 0.0, prior["chemical_width"], np.bool_(True))
+        for i in range(bounds[-1]):
+            left[first + i] = work[RESIDUAL, i] / block.weight[first + i]
+
+
+def widen_for_misfit(block: Block, posterior: np.ndarray) -> None:
+    """Widens the intervals of peaks under which the residuals are clearly larger than the model's noise.
+
+    The model has one noise level for a period, but a tall peak brings its own: counting noise, tails, and heights that
+    differ between replicates. This is the sandwich correction of the variance (Huber 1967; White 1980).
+    """
+    estimates = [posterior[name][:, 1] for name in ("position", "height", "width")]
+    peak = peak_curve(block, *estimates)
+    squares = block.weight * residuals(block, peak) ** 2
+    starts, priors = block.bounds[:, 0], block.priors
+    under = np.add.reduceat(squares * peak, starts) / np.maximum(np.add.reduceat(peak, starts), 1e-300)
+    total, counts = np.add.reduceat(squares, starts), block.bounds[:, -1] - starts
+    # Weights are those of independent points, so a square is expected to be the noise factor over the redundancy.
+    factor = (priors["prior_squares"] + total) / priors["freedom"]
+    expected = factor * priors["independent_points"] / counts
+    stretch = np.sqrt(np.maximum(under / expected - 0.3, 1))[:, None]
+    position = posterior["position"]
+    posterior["position"] = position[:, 1:2] + stretch * (position - position[:, 1:2])
+    for name in ("height", "width"):
+        limits = np.maximum(posterior[name], 1e-3 * np.abs(posterior[name][:, 1:2]) + 1e-300)
+        posterior[name] = limits[:, 1:2] * (limits / limits[:, 1:2]) ** np.minimum(stretch, 30)

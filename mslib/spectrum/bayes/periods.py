@@ -1,0 +1,155 @@
+"""Finds the phase of the chemical noise, and cuts a sample's replicates into its periods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mslib.errors import MslibError
+from mslib.spectrum.bayes.windows import NEAR, WIDE, follow, running_quantile, window_sum
+
+FEWEST_POINTS = 8  # of one replicate in one period
+FEWEST_PERIODS = 20
+_CHEMICAL_WIDTHS = 0.1, 0.25  # the lower limit is the paper's rho <= 7; above the upper, periods run together
+
+Spectrum = tuple[np.ndarray, np.ndarray]  # m/z ascending, intensity
+
+
+class UnsuitableSpectrum(MslibError):
+    """The model does not apply to these data."""
+
+
+class Periods(NamedTuple):
+    """Points ordered by period, then replicate, then m/z. A replicate has no points where it has too few."""
+
+    centre: np.ndarray
+    borders: np.ndarray  # one more than the centres
+    chemical_width: np.ndarray
+    x: np.ndarray  # m/z from the centre
+    y: np.ndarray
+    bounds: np.ndarray  # replicate r of period k is bounds[k, r]:bounds[k, r + 1]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.bounds, axis=1)
+
+
+def cut_into_periods(replicates: Sequence[Spectrum], period: float) -> Periods:
+    """Raises UnsuitableSpectrum unless the replicates resolve isotopes over a fair range."""
+    replicates = [_with_zeros_restored(mz, intensity) for mz, intensity in replicates]
+    nominal = _nominal_borders(replicates, period)
+    _require_resolved(replicates, nominal)
+    centre, chemical_width = _learn_phase(replicates, nominal, period)
+    borders = np.concatenate([[centre[0] - period / 2], (centre[1:] + centre[:-1]) / 2, [centre[-1] + period / 2]])
+
+    starts, counts = np.stack([_usable_points(mz, borders) for mz, _ in replicates], axis=2)
+    starts += np.cumsum([0] + [len(mz) for mz, _ in replicates[:-1]])
+    stops = np.cumsum(counts).reshape(counts.shape)
+    picked = np.arange(stops[-1, -1]) + np.repeat((starts - stops + counts).ravel(), counts.ravel())
+    x = np.concatenate([mz for mz, _ in replicates])[picked] - np.repeat(centre, counts.sum(axis=1))
+    y = np.concatenate([intensity for _, intensity in replicates])[picked]
+    return Periods(centre, borders, chemical_width, x, y, np.column_stack([stops[:, 0] - counts[:, 0], stops]))
+
+
+def _with_zeros_restored(mz: np.ndarray, intensity: np.ndarray) -> Spectrum:
+    """Converters drop the inside of each stretch of zeros, which the model needs as much as the peaks."""
+    steps = np.diff(mz)
+    between_zeros = (intensity[1:] == 0) & (intensity[:-1] == 0)
+    recorded = ~between_zeros & (steps > 0)
+    if not between_zeros.any() or not recorded.any():
+        return mz, intensity
+    usual = np.interp(mz[:-1], mz[:-1][recorded], running_quantile(steps[recorded], 0.5))
+    parts = np.where(between_zeros, np.maximum(np.rint(steps / np.maximum(usual, 1e-3)), 1), 1).astype(int)
+    places = np.concatenate([[0], np.cumsum(parts)])
+    everywhere = np.arange(places[-1] + 1)
+    return np.interp(everywhere, places, mz), np.interp(everywhere, places, intensity)
+
+
+def _usable_points(mz: np.ndarray, borders: np.ndarray) -> np.ndarray:
+    """Each period's first point and its number of points, which is 0 unless they are enough and span most of it."""
+    edges = np.searchsorted(mz, borders)
+    starts, counts = edges[:-1], np.diff(edges)
+    span = mz[np.maximum(edges[1:] - 1, 0)] - mz[np.minimum(starts, len(mz) - 1)]
+    return np.stack([starts, counts * ((counts >= FEWEST_POINTS) & (span >= 0.7 * np.diff(borders)))])
+
+
+def _nominal_borders(replicates: Sequence[Spectrum], period: float) -> np.ndarray:
+    """Borders halfway between the multiples of the period, over the range that is sampled finely enough."""
+    low, high = min(mz[0] for mz, _ in replicates), max(mz[-1] for mz, _ in replicates)
+    borders = (np.arange(np.floor(low / period) - 1, np.ceil(high / period) + 2) + 0.5) * period
+    usable = np.flatnonzero(sum(_usable_points(mz, borders)[1] for mz, _ in replicates))
+    if len(usable) >= FEWEST_PERIODS:
+        return np.arange(usable[0] - 1, usable[-1] + 3) * period + borders[0]
+    density = max(period / max(np.median(np.diff(mz)), 1e-9) for mz, _ in replicates)
+    if density < FEWEST_POINTS + 1 or high - low > 2 * FEWEST_PERIODS:
+        raise UnsuitableSpectrum(
+            f"the spectrum is too coarse for the model, which needs a profile with {FEWEST_POINTS} points across "
+            f"each period of {period:g} m/z and finds {len(usable)} such periods; the median spacing of the points "
+            f"is {period / density:.2g} m/z"
+        )
+    raise UnsuitableSpectrum(
+        f"m/z {low:.1f} to {high:.1f} is too short a range to learn the noise from; {FEWEST_PERIODS} periods are needed"
+    )
+
+
+def _per_period(operation: np.ufunc, values: np.ndarray, mz: np.ndarray, borders: np.ndarray) -> np.ndarray:
+    """The sum, minimum or maximum of each usable period; NaN for the others."""
+    reduced = operation.reduceat(np.append(values, 0), np.searchsorted(mz, borders))[:-1]
+    return np.where(_usable_points(mz, borders)[1] > 0, reduced, np.nan)
+
+
+def _require_resolved(replicates: Sequence[Spectrum], borders: np.ndarray) -> None:
+    """Where isotopes are resolved, even the tallest peaks fall most of the way to the baseline within a period."""
+    depths = []
+    for mz, intensity in replicates:
+        lowest, highest = (_per_period(extreme, intensity, mz, borders) for extreme in (np.minimum, np.maximum))
+        rise = np.nan_to_num(highest - running_quantile(lowest, 0.5, NEAR // 2))
+        summits = 1 + np.flatnonzero((rise[1:-1] >= np.maximum(rise[:-2], rise[2:])) & (rise[1:-1] > 0))
+        tallest = summits[np.argsort(rise[summits])[-10:]]
+        depths.append((highest - lowest)[tallest] / rise[tallest])
+    if len(depth := np.concatenate(depths)) and np.median(depth) < 0.5:
+        raise UnsuitableSpectrum(
+            "the spectrum is too coarse for the model, which needs resolved isotopes: "
+            "its tallest peaks are more than 1 m/z wide, as in linear mode"
+        )
+
+
+def _harmonics(mz: np.ndarray, intensity: np.ndarray, borders: np.ndarray, period: float) -> np.ndarray:
+    """Each period's first two Fourier coefficients, in units of what is usual nearby and capped there."""
+    counts = np.maximum(_usable_points(mz, borders)[1], 1)
+    mean = _per_period(np.add, intensity, mz, borders) / counts
+    angle = (2 * np.pi * (mz / period - np.rint(mz / period))).astype(np.float32)
+    wave = np.cos(angle) + 1j * np.sin(angle).astype(float)
+    harmonics = np.column_stack(
+        [
+            (_per_period(np.add, intensity * power, mz, borders) - mean * _per_period(np.add, power, mz, borders))
+            for power in (wave, wave * wave)
+        ]
+    )
+    size = np.abs(harmonics[:, 0])
+    unit = np.fmax(np.fmax(size, 2 * running_quantile(size, 0.75)), np.abs(harmonics[:, 1]))
+    return np.nan_to_num(harmonics) / np.maximum(unit, 1e-100)[:, None]
+
+
+def _learn_phase(replicates: Sequence[Spectrum], borders: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The periods' centres, and the width of the chemical noise in each.
+
+    Where a window shows no periodicity a wider one decides, and failing all the mass rule of peptides does, which puts
+    them near multiples of the period.
+    """
+    first, second = np.sum([_harmonics(mz, intensity, borders, period) for mz, intensity in replicates], axis=0).T
+    direction = np.ones(len(first), complex)
+    for reach in (len(first), WIDE, NEAR):
+        total = window_sum(first.real, reach) + 1j * window_sum(first.imag, reach)
+        coherence = np.abs(total) ** 2 / np.maximum(window_sum(np.abs(first) ** 2, reach), 1e-9)
+        trust = np.clip((coherence - 4) / 8, 0, 1)
+        direction = np.exp(1j * np.angle(trust * np.exp(1j * np.angle(total)) + (1 - trust) * direction))
+    angle = follow(np.unwrap(np.angle(direction)), np.ones(len(first)), NEAR // 4, pull=1e-6)
+    centre = (borders[1:] + borders[:-1]) / 2 + period * angle / (2 * np.pi)
+
+    # The second harmonic of a row of bells is exp(-6 (pi width / period)^2) of the first.
+    sums = [window_sum((harmonic * np.exp(-1j * n * angle)).real, WIDE) for n, harmonic in ((1, first), (2, second))]
+    ratio = np.clip((sums[1] + 0.25) / (np.maximum(sums[0], 0) + 1), 1e-6, 1)
+    return centre, np.clip(period / np.pi * np.sqrt(-np.log(ratio) / 6), *_CHEMICAL_WIDTHS)
