@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mslib.align.continuation import assign, continue_along
+from mslib.align.counterparts import counterparts
+from mslib.params.base import Tolerance
+
+PPM = Tolerance(10, "ppm")
+
+
+def features(*rows):
+    return pd.DataFrame(rows, columns=["feature_id", "run", "mz", "charge", "rt"])
+
+
+def matches(*rows):
+    frame = pd.DataFrame(rows, columns=["run", "mz", "charge", "rt", "peptidoform"])
+    return frame.assign(sequence=frame["peptidoform"], protein=None, shared=False, q_value=np.nan, probability=0.95)
+
+
+def test_run_mass_charge_and_time_must_all_fit():
+    rows = features((0, "a", 500.001, 2, 100))
+    ids = matches(*[(*it, "AK") for it in [("a", 500, 2, 120), ("b", 500, 2, 100), ("a", 500.01, 2, 100)]])
+    ids = pd.concat([ids, matches(("a", 500, 3, 100, "AK"), ("a", 500, 2, 140, "AK"), ("a", 500, 2, np.nan, "AK"))])
+    assert assign(rows, ids, PPM, 30).tolist() == [0, -1, -1, -1, -1, -1]
+
+
+def test_a_match_in_a_long_tail_goes_to_that_feature():
+    rows = features((0, "a", 500, 2, 100), (1, "a", 500, 2, 200)).assign(rt_start=[90, 195], rt_end=[170, 205])
+    assert assign(rows, matches(("a", 500, 2, 165, "AK")), PPM, 30).tolist() == [0]
+
+
+@given(st.integers(0, 1000))
+def test_assigns_exactly_where_brute_force_finds_a_feature(seed):
+    rng = np.random.default_rng(seed)
+
+    def draw():
+        return rng.choice(["a", "b"]), rng.uniform(500, 500.03), rng.integers(1, 3), rng.uniform(0, 200)
+
+    rows, ids = features(*[(i, *draw()) for i in range(20)]), matches(*[(*draw(), "AK") for _ in range(10)])
+    for it, found in zip(ids.itertuples(), assign(rows, ids, PPM, 30)):
+        near = ((rows.mz - it.mz).abs() <= it.mz * 1e-5) & ((rows.rt - it.rt).abs() <= 30)
+        assert found in (np.flatnonzero(near & (rows.run == it.run) & (rows.charge == it.charge)).tolist() or [-1])
+
+
+def test_continuation_marks_transfers_and_conflicts():
+    rows = features(*[(5, run, 500, 2, 100) for run in "abcd"], (6, "a", 600, 2, 100), (7, "a", 700, 2, 100))
+    ids = matches(*[(run, 500, 2, 100, text) for run, text in zip("abccc", ["KA", "KA", "AK", "AK", "AK"])])
+    ids = pd.concat([ids, matches(("a", 600, 2, 100, "GR"))])
+    peptides, marks = continue_along(rows, ids, assign(rows, ids, PPM, 30))
+    assert marks.tolist() == ["identified", "identified", "conflicting", "transferred", "identified", None]
+    assert peptides[["sequence", "conflict"]].to_records().tolist() == [(5, "KA", True), (6, "GR", False)]
+
+
+def test_counterparts_follow_a_drift():
+    rng = np.random.default_rng(0)
+    old = pd.DataFrame({"mz": rng.uniform(400, 900, 3000), "charge": 2, "rt": rng.uniform(0, 1800, 3000)})
+    new = old.assign(mz=old.mz * (1 + rng.normal(8e-6, 1e-6, 3000)), rt=old.rt * 1.05 + rng.normal(20, 2, 3000))
+    found = counterparts(old, new[500:])
+    assert (found[500:] == np.arange(2500)).mean() > 0.99
+    assert (found[:500] >= 0).mean() < 0.01
