@@ -41,8 +41,23 @@ class TwoNormals:
         return np.exp(low - np.logaddexp(low, high))
 
 
+@dataclass(frozen=True)
+class Bounds:
+    """What is known beforehand: the lowest and highest mean and spread of each component."""
+
+    min_mean: tuple[float, float] = (-np.inf, -np.inf)
+    max_mean: tuple[float, float] = (np.inf, np.inf)
+    min_sd: tuple[float, float] = (0.0, 0.0)
+    max_sd: tuple[float, float] = (np.inf, np.inf)
+
+
 def fit_two_normals(
-    values: np.ndarray, weights: np.ndarray | None = None, *, split: float | None = None, min_sd: float | None = None
+    values: np.ndarray,
+    weights: np.ndarray | None = None,
+    *,
+    split: float | None = None,
+    min_sd: float | None = None,
+    bounds: Bounds | None = None,
 ) -> TwoNormals | None:
     """The likeliest mixture, or None where the finite values are fewer than four or all equal.
 
@@ -63,7 +78,8 @@ def fit_two_normals(
         cuts = np.searchsorted(np.cumsum(counts), total * np.array(_START_QUANTILES)) + 1
     else:
         cuts = np.searchsorted(points, [split], side="right")
-    fits = [_maximise(points, counts, cut, floor) for cut in np.unique(np.clip(cuts, 1, len(points) - 1))]
+    cuts = np.unique(np.clip(cuts, 1, len(points) - 1))
+    fits = [_maximise(points, counts, cut, floor, bounds or Bounds()) for cut in cuts]
     likelihood, best = max(fits, key=lambda fit: fit[0])
     single = -total * (np.log(spread) + _HALF_LOG_TAU + 0.5)
     step = 1 if best.mean[0] <= best.mean[1] else -1
@@ -82,15 +98,18 @@ def _condense(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
     return np.add.reduceat(points * counts, starts) / pooled, pooled
 
 
-def _maximise(points: np.ndarray, counts: np.ndarray, cut: int, floor: float) -> tuple[float, TwoNormals]:
+def _maximise(
+    points: np.ndarray, counts: np.ndarray, cut: int, floor: float, bounds: Bounds
+) -> tuple[float, TwoNormals]:
     low = np.arange(len(points)) < cut
     share = np.array([low, ~low], float)
     previous = -np.inf
     for _ in range(500):
         mass = share * counts
         size = np.maximum(mass.sum(axis=1), 1e-300)
-        mean = mass @ points / size
+        mean = np.clip(mass @ points / size, bounds.min_mean, bounds.max_mean)
         sd = np.maximum(np.sqrt((mass * np.square(points - mean[:, None])).sum(axis=1) / size), floor)
+        sd = np.clip(sd, bounds.min_sd, bounds.max_sd)
         model = TwoNormals(*((float(pair[0]), float(pair[1])) for pair in (size / size.sum(), mean, sd)))  # type: ignore[arg-type]
         parts = model.log_densities(points)
         both = np.logaddexp(parts[0], parts[1])

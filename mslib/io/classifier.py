@@ -1,0 +1,65 @@
+"""A saved classifier: `model.json`, which is plain data."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from mslib.errors import UsageError
+from mslib.io import fs
+from mslib.stats.discriminant import Discriminant
+
+MODEL_FILE = "model.json"
+_FORMAT = 1
+_FEATURE_COLUMNS = ["mz", "charge", "rt", "level"]
+
+
+@dataclass(frozen=True)
+class Classifier:
+    by: str
+    classes: list[str]
+    table: str  # the kind of result that it was trained on: `peaks` or `mastermap`
+    source: str  # that result, which holds the reference peaks
+    source_fingerprint: str
+    features: pd.DataFrame  # all that were ranked: mz, charge, rt, and the mean log2 intensity as `level`
+    discriminant: Discriminant
+
+
+def write_classifier(path: str, classifier: Classifier) -> None:
+    features = classifier.features[_FEATURE_COLUMNS].astype(float)
+    listed = {name: [None if np.isnan(value) else value for value in features[name].tolist()] for name in features}
+    content = {"format": _FORMAT, **vars(classifier), "features": listed}
+    content["discriminant"] = asdict(classifier.discriminant)
+    fs.write_bytes(path, json.dumps(content, default=lambda array: array.tolist()).encode())
+
+
+def read_classifier(path: str) -> Classifier:
+    try:
+        content = json.loads(fs.read_bytes(path))
+        if content.pop("format") > _FORMAT:
+            raise UsageError(f"{path} was written by a newer mslib; upgrade mslib to use it")
+        saved = content.pop("discriminant")
+        kinds = {"columns": int, "had_gaps": bool} | dict.fromkeys(["floor", "prior", "mean", "variance"], float)
+        model = Discriminant(log=bool(saved["log"]), **{key: np.array(saved[key], kinds[key]) for key in kinds})
+        features = pd.DataFrame(content.pop("features"))[_FEATURE_COLUMNS].astype(float)
+        classifier = Classifier(features=features, discriminant=model, **content)
+        if not _is_consistent(classifier):
+            raise ValueError
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise UsageError(f"{path} is damaged, or is not a classifier of mslib") from None
+    return classifier
+
+
+def _is_consistent(classifier: Classifier) -> bool:
+    model, classes = classifier.discriminant, len(classifier.classes)
+    size = len(model.columns)
+    return bool(
+        model.floor.shape == model.had_gaps.shape == model.variance.shape == (size,)
+        and (model.mean.shape, model.prior.shape) == ((classes, size), (classes,))
+        and ((model.columns >= 0) & (model.columns < len(classifier.features))).all()
+        and all((it > 0).all() for it in (model.floor, model.variance, model.prior, classifier.features["mz"]))
+        and np.isfinite(model.mean).all()
+    )

@@ -1,0 +1,54 @@
+"""The targets file: a `sample` column, and a column of expected amounts for each target."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mslib.errors import InputError, UsageError
+from mslib.io import fs
+from mslib.io.delimited import Table, read_table
+from mslib.io.sheet import SAMPLE_COLUMNS
+
+
+def read_targets(path: str, samples: Sequence[str]) -> pd.DataFrame:
+    """Amounts, indexed by sample in the file's order. The file need not name all of `samples`."""
+    if not fs.exists(path):
+        raise UsageError(f"the targets file {path} does not exist")
+    try:
+        table = read_table(path, (*SAMPLE_COLUMNS, "run"))
+        key = table.find(*SAMPLE_COLUMNS, "run")
+        if key is None or table.width < 2:
+            raise InputError(path, "it needs a column 'sample' and a column of amounts for each target")
+        names = _samples(table, key, samples)
+        columns = {name: place for place, name in enumerate(table.frame()) if place != key}
+        return pd.DataFrame({name: _amounts(table, place, name) for name, place in columns.items()}, names)
+    except InputError as error:
+        raise UsageError(f"the targets file {error}") from None
+
+
+def _samples(table: Table, key: int, samples: Sequence[str]) -> list[str]:
+    names, known, seen = table.text(key), set(samples), set()
+    for row, name in enumerate(names):
+        if name not in known:
+            some = ", ".join(samples[:6]) + (", ..." if len(samples) > 6 else "")
+            raise table.error(
+                row, key, f"is not a sample of the result, which has {some} (--samples names the samples)"
+            )
+        if name in seen:
+            raise table.error(row, key, "occurs twice")
+        seen.add(name)
+    if len(names) < 2:
+        raise InputError(table.path, "a profile needs at least two samples")
+    return names
+
+
+def _amounts(table: Table, column: int, name: str) -> np.ndarray:
+    amounts = table.numbers(column, required=True)
+    if amounts.min() < 0:
+        raise table.error(int(amounts.argmin()), column, "is negative; targets are amounts, not logs or differences")
+    if amounts.min() == amounts.max():
+        raise InputError(table.path, f"the target '{name}' is the same in every sample, so nothing can follow it")
+    return amounts

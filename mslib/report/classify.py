@@ -1,0 +1,141 @@
+"""The report's section on `classify`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NAMED_LEAVES = 48
+_MARKERS = "osD^v"
+
+
+def _look(place: int) -> dict[str, Any]:
+    return {"color": COLOURS[place % 7], "marker": _MARKERS[place // 7 % len(_MARKERS)], "linestyle": ""}
+
+
+def _legend(figure: Figure, handles: list[Any], names: list[str]) -> None:
+    # Given apart from the handles, a name is shown even if it starts with an underscore.
+    figure.legend(handles, [f" {name}" for name in names], loc="outside right upper", ncols=1 + len(names) // 20)
+
+
+def draw_ranking(result: ResultView, top: int = 20) -> Figure | None:
+    if "ranking" not in result.tables:
+        return None
+    best = result.read("ranking").head(top)
+    scores = result.read("class_means").pivot(index="feature_id", columns="label", values="t_score")
+    scores = scores.loc[best["feature_id"]]
+    figure, axes = new_figure(height=1 + 0.19 * len(best))
+    places = np.arange(len(best))
+    axes.hlines(places, scores.min(axis=1), scores.max(axis=1), color="0.8", zorder=0)
+    axes.axvline(0, color="0.5")
+    handles = [axes.plot(scores[name], places, markersize=5, **_look(k))[0] for k, name in enumerate(scores)]
+    names = [f"{mz:.2f}" if np.isnan(rt) else f"{mz:.4f} at {rt:.0f} s" for mz, rt in zip(best["mz"], best["rt"])]
+    axes.set(yticks=places, yticklabels=names, ylim=(len(best) - 0.5, -0.5), xlabel="t-score", ylabel="m/z")
+    _legend(figure, handles, list(scores))
+    return figure
+
+
+def draw_dendrogram(result: ResultView) -> Figure | None:
+    if "dendrogram" not in result.tables:
+        return None
+    nodes, label = result.read("dendrogram"), result.read("predictions").set_index("sample")["label"]
+    classes = sorted(label.dropna().unique())
+    named = nodes["sample"].nunique() <= _NAMED_LEAVES
+    figure, panels = new_figure(2, height=7 if named else 4.6)
+    for axes, (which, tree) in zip(panels, nodes.groupby("features")):
+        _draw_branches(axes, tree)
+        leaves = tree.dropna(subset="sample")
+        of_leaf = label[leaves["sample"]].to_numpy()
+        places = [leaves["node"][of_leaf == name] for name in classes]
+        handles = [axes.plot(x, 0 * x, markersize=5, clip_on=False, **_look(k))[0] for k, x in enumerate(places)]
+        axes.set(title=f"{which.capitalize()} features", ylabel="Distance", xticks=[], ylim=(0, None))
+        axes.spines["bottom"].set_visible(False)
+        if named:
+            names = [name if len(name) <= 18 else f"…{name[-17:]}" for name in leaves["sample"]]
+            axes.set_xticks(leaves["node"], names, rotation=90, fontsize=7)
+    _legend(figure, handles, classes)
+    return figure
+
+
+def _draw_branches(axes: Any, tree: pd.DataFrame) -> None:
+    x, height = tree["node"].to_numpy(float), tree["height"].to_numpy()
+    children = tree.dropna(subset="parent").sort_values("parent")["node"].to_numpy().reshape(-1, 2)
+    joins = np.arange(len(children) + 1, len(tree))
+    for join, pair in zip(joins, children):
+        x[join] = x[pair].mean()
+    axes.hlines(height[joins], x[children[:, 0]], x[children[:, 1]], color="0.3", linewidth=0.7)
+    axes.vlines(x[children.ravel()], height[children.ravel()], height[joins].repeat(2), color="0.3", linewidth=0.7)
+
+
+def draw_confusion(result: ResultView) -> Figure | None:
+    if "confusion" not in result.tables:
+        return None
+    counts = result.read("confusion").pivot(index="label", columns="predicted", values="n_samples")
+    shares = counts.div(counts.sum(axis=1), axis=0).fillna(0).to_numpy()
+    side = min(9, 2.2 + 0.45 * len(counts))
+    figure, axes = new_figure(width=side + 0.6, height=side)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for row, column in np.argwhere(shares > 0) if len(counts) <= 25 else ():
+        colour = "white" if shares[row, column] > 0.55 else "black"
+        axes.text(column, row, f"{round(counts.iat[row, column], 1):g}", ha="center", va="center", color=colour)
+    axes.set_xticks(range(len(counts)), counts.columns, rotation=45, ha="right")
+    axes.set_yticks(range(len(counts)), counts.index)
+    axes.set(xlabel="Predicted class", ylabel="True class")
+    return figure
+
+
+def _performance(result: ResultView) -> pd.DataFrame | None:
+    return result.read("performance").round(3) if "performance" in result.tables else None
+
+
+def _best_features(result: ResultView) -> pd.DataFrame | None:
+    if "ranking" not in result.tables:
+        return None
+    best = result.read("ranking").head(10).dropna(axis=1, how="all").drop(columns=["p_value", "selected"])
+    return best.round({"mz": 4, "rt": 1, "score": 1}).assign(q_value=[f"{q:.2g}" for q in best["q_value"]])
+
+
+def _new_samples(result: ResultView) -> pd.DataFrame | None:
+    rows = result.read("predictions")
+    rows = rows[~rows["cross_validated"]].drop(columns="cross_validated").dropna(axis=1, how="all")
+    return rows.head(50).round(3) if len(rows) else None
+
+
+SECTION = Section(
+    "Classification",
+    90,
+    ("predictions",),
+    plots=(
+        Plot(
+            "ranking",
+            "Best features",
+            "Shrinkage t-scores of each class against the pooled mean; to the right, the class has more.",
+            draw_ranking,
+        ),
+        Plot(
+            "dendrogram",
+            "Clustering of the samples",
+            "Complete linkage on Euclidean distances. The selected features were chosen with these labels, so the "
+            "lower tree flatters them: judge by the cross-validation.",
+            draw_dendrogram,
+        ),
+        Plot(
+            "confusion",
+            "True and predicted classes",
+            "Samples that the classifier had not seen; in cross-validation, the mean of the repeats.",
+            draw_confusion,
+        ),
+    ),
+    listings=(
+        Listing("Performance", "Each class against the others.", _performance),
+        Listing("The ten best features", "All are in the table `ranking`.", _best_features),
+        Listing("Predicted samples", "The first 50; all are in the table `predictions`.", _new_samples),
+    ),
+)

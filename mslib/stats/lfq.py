@@ -1,0 +1,70 @@
+"""One intensity per sample from several ions, by the median ratios of MaxLFQ (Cox et al. 2014)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+ANCHORS = 48  # up to this many samples, every pair is compared; beyond, each sample is compared with so many
+
+
+def max_lfq(intensities: np.ndarray) -> np.ndarray:
+    """From (ions, samples) with NaN for gaps; NaN for a sample with no ion.
+
+    The levels best fit the pairwise median ratios of shared ions, so a gap does not bias them as it does a sum.
+    Each set of samples that shared ions connect is then scaled to its summed intensity.
+    """
+    seen = intensities > 0
+    total = np.where(seen, intensities, 0).sum(axis=0)
+    result = np.where(total > 0, total, np.nan)
+    if len(intensities) < 2:
+        return result
+    if len(intensities) == 2 and seen.all():  # most peptides; the median of two log ratios is their mean
+        levels = np.sqrt(intensities[0] * intensities[1])
+        return levels * total.sum() / levels.sum()
+    logs = np.log(np.where(seen, intensities, np.nan))
+    for samples in _connected_samples(seen):
+        levels = np.exp(_levels(logs[:, samples][seen[:, samples].any(axis=1)]))
+        result[samples] = levels * total[samples].sum() / levels.sum()
+    return result
+
+
+def _connected_samples(seen: np.ndarray) -> list[np.ndarray]:
+    sets: list[np.ndarray] = []
+    for ion in seen[seen.any(axis=1)]:
+        touching = [(other & ion).any() for other in sets]
+        joined = np.any([ion, *(other for other, touches in zip(sets, touching) if touches)], axis=0)
+        sets = [joined, *(other for other, touches in zip(sets, touching) if not touches)]
+    return sets
+
+
+def _levels(logs: np.ndarray) -> np.ndarray:
+    """Least squares over the pairs that hold an anchor. Other samples are eliminated, so the cost is linear."""
+    anchors = _anchors(~np.isnan(logs))
+    step = max(1, 1_000_000 // logs.size)  # anchors at a time, to bound the memory
+    pieces = [anchors[start : start + step] for start in range(0, len(anchors), step)]
+    ratios = np.concatenate([_median(logs[:, None, :] - logs[:, piece, None]) for piece in pieces])
+    linked = (~np.isnan(ratios)).astype(float)
+    ratios = np.nan_to_num(ratios)
+    rest = np.ones(logs.shape[1], bool)
+    rest[anchors] = False
+    degree, pull = linked[:, rest].sum(axis=0), ratios[:, rest].sum(axis=0)
+    shares = linked[:, rest] / degree
+    system = np.diag(linked.sum(axis=1)) - linked[:, anchors] - shares @ linked[:, rest].T
+    levels = np.empty(logs.shape[1])
+    # Adding 1 to every coefficient fixes the free common level: the anchors' levels sum to zero.
+    levels[anchors] = np.linalg.solve(system + 1, shares @ pull - ratios.sum(axis=1))
+    levels[rest] = pull / degree + levels[anchors] @ shares
+    return levels
+
+
+def _anchors(seen: np.ndarray) -> np.ndarray:
+    """The samples with most ions, and for each ion the best sample that has it."""
+    order = np.argsort(-seen.sum(axis=0), kind="stable")
+    return np.union1d(order[:ANCHORS], order[seen[:, order].argmax(axis=1)])
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, ignoring NaN; several times faster than numpy's on small arrays, and silent."""
+    ordered = np.sort(values, axis=0)
+    count = (~np.isnan(values)).sum(axis=0)[None]
+    return 0.5 * (np.take_along_axis(ordered, (count - 1) // 2, 0) + np.take_along_axis(ordered, count // 2, 0))[0]
