@@ -42,7 +42,8 @@ def monoisotopic(
 ) -> np.ndarray:
     """Indices of the peaks that begin a singly charged isotope pattern (Breen et al. 2000).
 
-    A pattern's heights have to correlate with the Poisson distribution of a peptide of its mass.
+    A pattern's heights have to correlate with the Poisson distribution of a peptide of its mass, and its first peak
+    must not follow one that is high enough to be the true first.
     Longer patterns are taken first, then lighter ones, and no peak serves in two. `tolerance` is relative.
     """
     if len(mz) < sizes[0]:
@@ -53,6 +54,9 @@ def monoisotopic(
     found[:, 1:] &= np.diff(members, axis=1) > 0
     rate = np.maximum(0.000594 * mz - 0.03091, 1e-6)
     poisson = np.cumprod(np.column_stack([np.ones(len(mz)), rate[:, None] / np.arange(1, sizes[-1])]), axis=1)
+    for before in np.flatnonzero(found[:, 1]):
+        if intensity[before] * rate[before] > 0.5 * intensity[members[before, 1]]:
+            found[members[before, 1], 0] = False
     taken, first = np.zeros(len(mz), bool), []
     for size in reversed(sizes):
         starts = np.flatnonzero(found[:, :size].all(axis=1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -43,13 +43,13 @@ def average(spectra: Iterable[Curve], method: str = "mean") -> Curve:
     """The `mean`, `sum` or `median` of spectra on the first one's m/z axis. Only the median holds them all."""
     others = iter(spectra)
     mz, first = next(others)
+    if (second := next(others, None)) is None:
+        return mz, first
+    resampled = (resample(other, mz) for other in itertools.chain([second], others))
     if method == "median":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            return mz, np.nanmedian([first, *(resample(other, mz) for other in others)], axis=0, overwrite_input=True)
+        return mz, np.nanmedian([first, *resampled], axis=0, overwrite_input=True)
     total, count = np.array(first, dtype=np.float64), np.ones(len(mz))
-    for other in others:
-        values = resample(other, mz)
+    for values in resampled:
         total += np.nan_to_num(values)
         count += ~np.isnan(values)
     return mz, total / count if method == "mean" else total

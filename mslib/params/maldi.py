@@ -1,0 +1,126 @@
+"""The parameters of `mslib maldi`. The defaults are those of the case study in Gibb and Strimmer (2016)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from mslib.errors import UsageError
+from mslib.params.base import Tolerance, setting
+from mslib.params.bayes import BayesParams
+
+
+@dataclass(frozen=True)
+class TrimParams:
+    mz_min: float | None = setting(None, "Lower end of the m/z range; auto is that of the common range.", low=0)
+    mz_max: float | None = setting(None, "Upper end of the m/z range; auto is that of the common range.", low=0)
+
+    def __post_init__(self) -> None:
+        if self.mz_min is not None and self.mz_max is not None and self.mz_min >= self.mz_max:
+            raise UsageError(f"trim.mz_min ({self.mz_min:g}) must be below trim.mz_max ({self.mz_max:g})")
+
+
+@dataclass(frozen=True)
+class TransformParams:
+    method: Literal["sqrt", "log", "log2", "log10", "none"] = setting("sqrt", "Variance-stabilising transform.")
+
+
+@dataclass(frozen=True)
+class SmoothParams:
+    method: Literal["savitzky-golay", "moving-average", "none"] = setting("savitzky-golay", "Smoothing filter.")
+    half_window: int = setting(
+        20, "Points on either side; keep it below a peak's width at half height.", low=1, high=10_000
+    )
+    order: int = setting(3, "Degree of the Savitzky-Golay polynomial.", low=0, high=10)
+
+
+@dataclass(frozen=True)
+class BaselineParams:
+    method: Literal["snip", "tophat", "convex-hull", "median", "none"] = setting("snip", "Baseline estimate.")
+    half_window: int = setting(150, "Points on either side; for SNIP, its number of iterations.", low=1, high=100_000)
+
+
+@dataclass(frozen=True)
+class ScaleParams:
+    method: Literal["tic", "median", "pqn", "none"] = setting(
+        "tic", "What each spectrum is divided by: its area, its median, or its probabilistic quotient."
+    )
+
+
+@dataclass(frozen=True)
+class PeakParams:
+    method: Literal["local-maximum", "bayes"] = setting("local-maximum", "How the peaks of the matrix are detected.")
+    noise: Literal["mad", "supersmoother"] = setting("mad", "Noise estimate.")
+    snr: float = setting(2.0, "A local maximum is a peak above this multiple of the noise.", low=0)
+    half_window: int = setting(
+        20, "A peak is the highest within this many points; 0 for centroids.", low=0, high=100_000
+    )
+    monoisotopic: bool = setting(False, "Keep only the first peak of each isotope pattern; needs resolved isotopes.")
+
+
+@dataclass(frozen=True)
+class WarpParams:
+    method: Literal["lowess", "linear", "quadratic", "cubic", "none"] = setting("lowess", "Shape of the m/z warp.")
+    tolerance: Tolerance = setting(Tolerance(2000, "ppm"), "Furthest that a peak lies from its reference peak.")
+    min_frequency: float = setting(0.9, "Share of the spectra that have each reference peak.", low=0, high=1)
+
+    def __post_init__(self) -> None:
+        _check_width("warp", self.tolerance)
+
+
+@dataclass(frozen=True)
+class AverageParams:
+    method: Literal["mean", "median", "sum"] = setting("mean", "How the replicates of a sample are combined.")
+
+
+@dataclass(frozen=True)
+class BinParams:
+    method: Literal["strict", "relaxed", "reference"] = setting(
+        "strict",
+        "strict: one peak per sample in a bin. relaxed: a sample's highest peak counts. "
+        "reference: as relaxed, around the peaks of one sample.",
+    )
+    tolerance: Tolerance = setting(Tolerance(2000, "ppm"), "Furthest that a peak lies from the m/z of its bin.")
+    reference: str | None = setting(None, "The sample for the reference method; auto is the first by name.")
+
+    def __post_init__(self) -> None:
+        _check_width("bin", self.tolerance)
+
+
+@dataclass(frozen=True)
+class FilterParams:
+    by: str | None = setting(
+        None, "The sheet's column that holds the groups, or none; auto is `group` where the sheet has it."
+    )
+    min_frequency: float | None = setting(
+        None,
+        "Keep a feature that is a peak in this share of any one group; auto is 0.5 with groups and 0.25 without.",
+        low=0,
+        high=1,
+    )
+
+
+@dataclass(frozen=True)
+class MatrixParams:
+    fill: bool = setting(True, "Where a sample has no peak, take its spectrum's intensity at the feature's m/z.")
+
+
+@dataclass(frozen=True)
+class MaldiParams:
+    trim: TrimParams = field(default_factory=TrimParams)
+    transform: TransformParams = field(default_factory=TransformParams)
+    smooth: SmoothParams = field(default_factory=SmoothParams)
+    baseline: BaselineParams = field(default_factory=BaselineParams)
+    scale: ScaleParams = field(default_factory=ScaleParams)
+    peaks: PeakParams = field(default_factory=PeakParams)
+    warp: WarpParams = field(default_factory=WarpParams)
+    average: AverageParams = field(default_factory=AverageParams)
+    bin: BinParams = field(default_factory=BinParams)
+    filter: FilterParams = field(default_factory=FilterParams)
+    matrix: MatrixParams = field(default_factory=MatrixParams)
+    bayes: BayesParams = field(default_factory=BayesParams)
+
+
+def _check_width(section: str, tolerance: Tolerance) -> None:
+    if tolerance.relative > 0.05:
+        raise UsageError(f"{section}.tolerance is {tolerance}; it can be at most 50000ppm")

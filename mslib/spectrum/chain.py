@@ -1,0 +1,103 @@
+"""The steps that the MALDI workflow takes on one spectrum, in order (Gibb and Strimmer 2016, figure 11.1)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mslib.params.maldi import BaselineParams, MaldiParams, PeakParams, SmoothParams
+from mslib.spectrum import baseline, noise, peaks, scaling, smoothing
+from mslib.spectrum.scaling import Curve
+
+
+class Corrected(NamedTuple):
+    mz: np.ndarray  # trimmed
+    smoothed: np.ndarray  # after the transform and the filter
+    baseline: np.ndarray
+    scale: float  # the divisor; zero where the spectrum has none, and is then left undivided
+    intensity: np.ndarray  # (smoothed - baseline) / scale
+
+
+class ProcessedSpectrum(NamedTuple):
+    """Every stage of one spectrum. All arrays but `peaks` have one value per point of `mz`."""
+
+    mz: np.ndarray  # trimmed
+    smoothed: np.ndarray  # after the transform and the filter
+    baseline: np.ndarray
+    intensity: np.ndarray  # less the baseline, and scaled
+    noise: np.ndarray
+    peaks: np.ndarray  # indices
+
+
+def trim(mz: np.ndarray, intensity: np.ndarray, low: float | None, high: float | None) -> Curve:
+    start = 0 if low is None else np.searchsorted(mz, low)
+    stop = len(mz) if high is None else np.searchsorted(mz, high, side="right")
+    return mz[start:stop], intensity[start:stop]
+
+
+def smooth(intensity: np.ndarray, params: SmoothParams) -> np.ndarray:
+    if params.method == "savitzky-golay":
+        return np.maximum(smoothing.savitzky_golay(intensity, params.half_window, params.order), 0.0)
+    if params.method == "moving-average":
+        return np.maximum(smoothing.moving_average(intensity, params.half_window), 0.0)
+    return intensity
+
+
+def estimate_baseline(mz: np.ndarray, intensity: np.ndarray, params: BaselineParams) -> np.ndarray:
+    if params.method == "none" or not len(mz):
+        return np.zeros(len(mz))
+    if params.method == "convex-hull":
+        return baseline.convex_hull(mz, intensity)
+    windowed = {"snip": baseline.snip, "tophat": baseline.tophat, "median": baseline.moving_median}
+    return windowed[params.method](intensity, params.half_window)
+
+
+def divisor(mz: np.ndarray, intensity: np.ndarray, method: str, pqn_reference: Curve | None = None) -> float:
+    """Without its reference, which is made from TIC-scaled spectra, PQN is TIC scaling."""
+    if method == "none":
+        return 1.0
+    if method == "median":
+        value = noise.median(intensity)
+    elif method == "pqn" and pqn_reference is not None:
+        value = scaling.probabilistic_quotient(mz, intensity, pqn_reference)
+    else:
+        value = scaling.total_ion_current(mz, intensity)
+    return value if 0 < value < np.inf else 0.0
+
+
+def correct(
+    mz: np.ndarray, intensity: np.ndarray, params: MaldiParams, pqn_reference: Curve | None = None
+) -> Corrected:
+    """Trim, transform, smooth, remove the baseline and scale."""
+    mz, intensity = trim(mz, intensity, params.trim.mz_min, params.trim.mz_max)
+    smoothed = smooth(scaling.transform(intensity, params.transform.method), params.smooth)
+    floor = estimate_baseline(mz, smoothed, params.baseline)
+    signal = smoothed - floor
+    if signal.max(initial=0.0) <= 1e-12 * smoothed.max(initial=0.0):
+        signal[:] = 0.0  # A flat spectrum leaves only rounding errors, which scaling would blow up into peaks.
+    scale = divisor(mz, signal, params.scale.method, pqn_reference)
+    if scale:
+        signal /= scale
+    return Corrected(mz, smoothed, floor, scale, signal)
+
+
+def estimate_noise(mz: np.ndarray, intensity: np.ndarray, params: PeakParams) -> float | np.ndarray:
+    return noise.mad(intensity) if params.noise == "mad" else noise.supersmoother(mz, intensity)
+
+
+def find_peaks(intensity: np.ndarray, level: float | np.ndarray, params: PeakParams) -> np.ndarray:
+    """Indices of the local maxima that rise above the noise."""
+    return peaks.local_maxima(intensity, params.half_window, params.snr * level)
+
+
+def process(
+    mz: np.ndarray, intensity: np.ndarray, params: MaldiParams, pqn_reference: Curve | None = None
+) -> ProcessedSpectrum:
+    """All the steps that need no other spectrum."""
+    mz, smoothed, floor, _, signal = correct(mz, intensity, params, pqn_reference)
+    level = estimate_noise(mz, signal, params.peaks) + np.zeros(len(mz))
+    found = find_peaks(signal, level, params.peaks)
+    if params.peaks.monoisotopic:
+        found = found[peaks.monoisotopic(mz[found], signal[found])]
+    return ProcessedSpectrum(mz, smoothed, floor, signal, level, found)

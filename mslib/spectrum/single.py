@@ -1,0 +1,44 @@
+"""The public `process_spectrum`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mslib.errors import UsageError
+from mslib.params.maldi import MaldiParams
+from mslib.params.resolve import resolve
+from mslib.spectrum import chain
+
+
+def process_spectrum(
+    mz: ArrayLike,
+    intensity: ArrayLike,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    pqn_reference: tuple[ArrayLike, ArrayLike] | None = None,
+) -> chain.ProcessedSpectrum:
+    """Trim, transform, smooth, correct, scale and pick one spectrum, as `mslib maldi` does with the same settings.
+
+    Gives the arrays `mz`, `smoothed`, `baseline`, `intensity` and `noise`, and `peaks`, which are indices into them.
+    A step whose method is `none` is skipped. PQN needs the m/z and intensity of a median spectrum. Starts no Spark.
+    """
+    params = resolve(MaldiParams, settings=settings)
+    if params.peaks.method != "local-maximum":
+        raise UsageError(f"peaks.method={params.peaks.method} is only available in mslib.maldi")
+    if params.scale.method == "pqn" and pqn_reference is None:
+        raise UsageError("scale.method=pqn needs pqn_reference, the median of a study's TIC-scaled spectra")
+    mz, intensity = _checked(mz, intensity)
+    return chain.process(mz, np.maximum(intensity, 0), params, pqn_reference and _checked(*pqn_reference))
+
+
+def _checked(mz: ArrayLike, intensity: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    x, y = np.array(mz, np.float64), np.array(intensity, np.float64)
+    if x.ndim != 1 or x.shape != y.shape:
+        raise UsageError(f"a spectrum is two arrays of one length; these have the shapes {x.shape} and {y.shape}")
+    if not (np.isfinite(x).all() and np.isfinite(y).all()) or (np.diff(x) < 0).any():
+        raise UsageError("a spectrum's values have to be finite, and its m/z ascending")
+    return x, y
