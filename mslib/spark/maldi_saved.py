@@ -1,0 +1,27 @@
+"""What a stored MALDI result keeps so that spectra can be processed again in just the same way."""
+
+from __future__ import annotations
+
+from mslib.errors import UsageError
+from mslib.params.maldi import MaldiParams
+from mslib.params.resolve import resolve
+from mslib.spark.maldi_tasks import Recipe
+from mslib.spark.plan import PathLike
+from mslib.spark.result import Result, as_stored
+from mslib.spark.store import StoredResult
+
+
+def open_maldi(result: Result | StoredResult | PathLike) -> StoredResult:
+    stored = result if isinstance(result, StoredResult) else as_stored(result)
+    if stored.manifest["job"] != "maldi":
+        raise UsageError(f"{stored.root} is a result of {stored.manifest['job']}, not of maldi")
+    return stored
+
+
+def saved_recipe(stored: StoredResult) -> Recipe:
+    trim = {key: stored.manifest["estimated"][key] for key in ("trim.mz_min", "trim.mz_max")}
+    params = resolve(MaldiParams, settings=stored.manifest["parameters"] | trim)
+    if params.scale.method != "pqn":
+        return Recipe(params)
+    median = stored.read("pqn_reference")
+    return Recipe(params, (median["mz"].to_numpy(), median["intensity"].to_numpy()))
