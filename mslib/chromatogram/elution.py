@@ -2,92 +2,88 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mslib._jit import kernel
-from mslib.chromatogram.run_model import Signal, relative_variance
+from mslib.chromatogram.run_model import relative_variance
+from mslib.chromatogram.run_signal import Signal, nearest_point
 from mslib.chromatogram.scatter import mz_variance
 
-SMOOTHING = 0.17  # the smoother's standard deviation, in peak widths
 VALLEY_SIGMAS = 2.5  # a valley is deeper than this many standard deviations of the smoothed noise
 NEAR_VALLEY, FAR_VALLEY = 1.08, 1.9  # and a peak this many times its valley, close to a higher one and far from it
-BACKGROUND_REACH = 8.0  # peak widths on either side within which a peak has to come down to its background
-
-
-class Profile(NamedTuple):
-    """Working arrays with an entry for each scan of the run, of which one trace at a time uses a stretch."""
-
-    point: np.ndarray  # the trace's point, or -1
-    level: np.ndarray  # its intensity, or a guess where there is none
-    smooth: np.ndarray
-    partner: np.ndarray  # the point of the isotope at hand, or -1
-    total: np.ndarray  # what a feature has taken, over all its isotopes
-    spare: np.ndarray
-    blend: np.ndarray  # `total` or `spare`, smoothed
-    cuts: np.ndarray
-    apexes: np.ndarray
-    weights: np.ndarray  # one side of the smoother, from its centre
-    averaging: float  # the share of the noise's variance that the smoother leaves
-
-
-def make_profile(signal: Signal) -> Profile:
-    scans, sigma = len(signal.rt), max(SMOOTHING * signal.width, 0.4)
-    weights = np.exp(-0.5 * (np.arange(int(2.5 * sigma) + 1) / sigma) ** 2)
-    weights /= 2 * weights.sum() - 1
-    point, partner, cuts, apexes = np.zeros((4, scans + 2), np.int64)
-    level, smooth, total, spare, blend = np.zeros((5, scans))
-    averaging = float(2 * weights @ weights - weights[0] ** 2)
-    return Profile(point, level, smooth, partner, total, spare, blend, cuts, apexes, weights, averaging)
+BACKGROUND_REACH = 8.0  # peak widths on either side in which a peak's background is sought
+UNSEEN = 0.6  # an ion that is not seen is put at this share of the detection limit
 
 
 @kernel
-def bridge_gaps(signal: Signal, profile: Profile, start: int, stop: int) -> None:
-    """Guess the level where the trace has no point (level holds the most that could hide there), and blunt spikes.
+def adopt_point(signal: Signal, index: int, mz: float) -> bool:
+    """Give the ion what is left at `mz` in one scan. With nothing there, its level is the most that could hide."""
+    scan = signal.scans[index]
+    scan.point, scan.level = -1, scan.floor
+    point = nearest_point(signal.scans, signal.mz, index, mz) if mz else -1
+    if point < 0:
+        return False
+    found, left = signal.intensity[point], signal.left[point]
+    variance = mz_variance(signal.scatter, mz, found) + (1e-6 * mz) ** 2
+    if left > 0 and ((signal.mz[point] + signal.shift[point] - mz) * left / found) ** 2 < min(12 * variance, 0.1):
+        scan.point, scan.level = point, left
+        return True
+    if abs(signal.mz[point] - mz) < signal.scatter.blur * mz:
+        scan.level = max(scan.floor, 0.25 * found)
+    return False
+
+
+@kernel
+def bridge_gaps(scans: np.ndarray, width: float, start: int, stop: int) -> None:
+    """Guess the level where the ion has no point, and blunt spikes.
 
     A short gap is a dropout and is interpolated. In a longer one the ion was below the limit.
     """
-    point, level = profile.point, profile.level
-    fading = 0.5 ** (4 / max(signal.width, 2.0))
+    fading = 0.5 ** (4 / max(width, 2.0))
     before = start - 1
     for after in range(start, stop + 1):
-        if after < stop and point[after] < 0:
+        if after < stop and scans[after].point < 0:
             continue
-        for scan in range(before + 1, after):
-            limit = 0.6 * level[scan]
-            if before < start:
-                level[scan] = min(limit, level[after] if after < stop else 0.0) * fading ** (after - scan - 1)
-            elif after == stop:
-                level[scan] = min(limit, level[before]) * fading ** (scan - before - 1)
+        earlier = scans[before].level if before >= start else 0.0
+        later = scans[after].level if after < stop else 0.0
+        share = 1.0
+        for step in range(1, after - before):
+            scan = scans[before + step if before >= start else after - step]
+            limit = UNSEEN * scan.level
+            if before < start or after == stop:
+                scan.level, share = min(limit, earlier + later) * share, share * fading
             else:
-                line = level[before] + (level[after] - level[before]) * (scan - before) / (after - before)
-                dropout = after - before == 2 or (after - before <= 1 + signal.width / 3 and line > 8 * limit)
-                level[scan] = line if dropout else min(line, limit)
+                line = earlier + (later - earlier) * step / (after - before)
+                dropout = after - before == 2 or (after - before <= 1 + width / 3 and line > 8 * limit)
+                scan.level = line if dropout else min(line, limit)
         before = after
-    if signal.width >= 3:
-        for scan in range(start + 1, stop - 1):
-            beside = max(level[scan - 1], level[scan + 1])
-            if level[scan] > 5 * beside + 3 * signal.floor[scan]:
-                level[scan] = beside
+    for index in range(start + 1, stop - 1 if width >= 3 else 0):
+        beside = max(scans[index - 1].level, scans[index + 1].level)
+        if scans[index].level > 5 * beside + 3 * scans[index].floor:
+            scans[index].level = beside
+
+
+@kernel
+def smoothed(values: np.ndarray, weights: np.ndarray, start: int, index: int, stop: int) -> float:
+    total = weights[0] * values[index]
+    for step in range(1, len(weights)):
+        total += weights[step] * (values[max(index - step, start)] + values[min(index + step, stop - 1)])
+    return total
 
 
 @kernel
 def smooth_into(values: np.ndarray, weights: np.ndarray, start: int, stop: int, smooth: np.ndarray) -> None:
-    for scan in range(start, stop):
-        total = weights[0] * values[scan]
-        for step in range(1, len(weights)):
-            total += weights[step] * (values[max(scan - step, start)] + values[min(scan + step, stop - 1)])
-        smooth[scan] = total
+    for index in range(start, stop):
+        smooth[index] = smoothed(values, weights, start, index, stop)
 
 
 @kernel
-def split_at_valleys(signal: Signal, profile: Profile, start: int, stop: int) -> int:
+def split_at_valleys(signal: Signal, start: int, stop: int, cuts: np.ndarray, apexes: np.ndarray) -> int:
     """Peak `i` gets the scans `cuts[i]:cuts[i + 1]` and the apex `apexes[i]`. Returns the number of peaks.
 
     Every maximum begins as a peak. One that does not stand clear of the valley towards a higher one joins it.
     """
-    smooth, cuts, apexes = profile.smooth, profile.cuts, profile.apexes
+    smooth = signal.scans["smooth"]
     count, valley = 0, start
     for scan in range(start, stop):
         if smooth[scan] < smooth[valley]:
@@ -98,7 +94,12 @@ def split_at_valleys(signal: Signal, profile: Profile, start: int, stop: int) ->
         count, valley = count + 1, scan
         while count > 1:
             earlier, later, cut = apexes[count - 2], apexes[count - 1], cuts[count - 1]
-            if _stands_clear(signal, smooth, earlier, cut, later, profile.averaging):
+            lower, bottom = min(smooth[earlier], smooth[later]), max(smooth[cut], 1e-30)
+            variance = relative_variance(signal.noise, lower) + relative_variance(signal.noise, bottom)
+            # Spray and suppression make a long tail undulate by more than the noise from scan to scan would.
+            remoteness = min(max((later - earlier) / signal.width - 2.5, 0.0) / 2.5, 1.0)
+            needed = NEAR_VALLEY + (FAR_VALLEY - NEAR_VALLEY) * remoteness
+            if lower > bottom * (needed + VALLEY_SIGMAS * np.sqrt(variance * signal.averaging)):
                 break
             count -= 1
             if smooth[later] <= smooth[earlier]:
@@ -109,16 +110,6 @@ def split_at_valleys(signal: Signal, profile: Profile, start: int, stop: int) ->
                 cuts[count - 1] = cut
     cuts[count] = stop
     return count
-
-
-@kernel
-def _stands_clear(signal: Signal, smooth: np.ndarray, earlier: int, cut: int, later: int, averaging: float) -> bool:
-    lower, valley = min(smooth[earlier], smooth[later]), max(smooth[cut], 1e-30)
-    variance = relative_variance(signal.noise, lower) + relative_variance(signal.noise, valley)
-    # Spray and suppression make a long tail undulate by more than the noise from scan to scan would.
-    remoteness = min(max((later - earlier) / signal.width - 2.5, 0.0) / 2.5, 1.0)
-    needed = NEAR_VALLEY + (FAR_VALLEY - NEAR_VALLEY) * remoteness
-    return lower > valley * (needed + VALLEY_SIGMAS * np.sqrt(variance * averaging))
 
 
 @kernel
@@ -133,94 +124,84 @@ def crossings(values: np.ndarray, start: int, apex: int, stop: int, height: floa
 
 
 @kernel
-def background(signal: Signal, smooth: np.ndarray, start: int, apex: int, stop: int) -> float:
+def background(scans: np.ndarray, width: float, start: int, apex: int, stop: int) -> float:
     """The level on which a peak stands: about the lower quartile of its wide surroundings, if its trace `start:stop`
     fills them."""
+    smooth = scans["smooth"]
     low, high = crossings(smooth, start, apex, stop, 0.5 * smooth[apex])
-    reach = int(max(BACKGROUND_REACH * signal.width, 2.0 * (high - low))) + 1
-    low, high = max(apex - reach, 0), min(apex + reach + 1, len(signal.rt))
+    reach = int(max(BACKGROUND_REACH * width, 2.0 * (high - low))) + 1
+    low, high = max(apex - reach, 0), min(apex + reach + 1, len(scans))
     outside = max(start - low, 0) + max(high - stop, 0)
     if outside > 0.3 * (high - low):
         return 0.0
     level = smooth[apex]
     for _ in range(3):
         total, count = 0.0, outside
-        for scan in range(max(low, start), min(high, stop)):
-            if smooth[scan] <= 1.15 * level:
-                total, count = total + smooth[scan], count + 1
+        for index in range(max(low, start), min(high, stop)):
+            if smooth[index] <= 1.15 * level:
+                total, count = total + smooth[index], count + 1
         level = total / count
     # Beside a peak that is clear of it, a level below the detection limit is only what was guessed for the gaps.
-    return level if level > signal.floor[apex] or smooth[apex] < 4 * level else 0.0
+    return level if level > scans[apex].floor or smooth[apex] < 4 * level else 0.0
 
 
 @kernel
-def seen_stretch(signal: Signal, profile: Profile, start: int, apex: int, stop: int) -> tuple[int, int, int]:
+def seen_stretch(scans: np.ndarray, width: float, start: int, apex: int, stop: int) -> tuple[int, int, int]:
     """From the first to the last point around `apex` that no long silence cuts off, and how many points that is."""
     low, high, seen = apex, apex, 0
-    patience = max(2.0, 0.7 * signal.width)
-    for step in (-1, 1):
-        scan, silent = apex if step < 0 else apex + 1, 0
-        while start <= scan < stop and silent <= patience:
-            if profile.point[scan] >= 0:
-                low, high, seen, silent = min(low, scan), max(high, scan), seen + 1, 0
-            elif profile.level[scan] > 0.59 * signal.floor[scan]:
+    patience = max(2.0, 0.7 * width)
+    for step in range(-1, 2, 2):
+        index, silent = apex if step < 0 else apex + 1, 0
+        while start <= index < stop and silent <= patience:
+            if scans[index].point >= 0:
+                low, high, seen, silent = min(low, index), max(high, index), seen + 1, 0
+            elif scans[index].level >= UNSEEN * scans[index].floor:  # Else a raised limit explains the silence.
                 silent += 1
-            scan += step
+            index += step
     return low, high + 1, seen
 
 
 @kernel
-def mean_mz(signal: Signal, profile: Profile, start: int, stop: int) -> tuple[float, float]:
-    """The precision-weighted m/z of the points in `start:stop`, and its variance."""
-    weights = moment = squares = origin = 0.0
-    count = 0
-    for scan in range(start, stop):
-        point = profile.point[scan]
+def mean_mz(signal: Signal, start: int, stop: int, least: float) -> tuple[float, float, float]:
+    """The precision-weighted m/z of the points that are higher than `least`; its variance; and the variance of all
+    the points beyond the run's scatter, as from space charge or an unresolved ion."""
+    weights = moment = origin = 0.0
+    for index in range(start, stop):
+        scan = signal.scans[index]
+        if scan.point >= 0:
+            mz = signal.mz[scan.point] + signal.shift[scan.point]
+            origin = origin or mz
+            purity = signal.left[scan.point] / signal.intensity[scan.point]
+            weight = (1 if scan.smooth > least else 0.01) * purity**2 / mz_variance(signal.scatter, mz, scan.level)
+            weights, moment = weights + weight, moment + weight * (mz - origin)
+    mean, excess, count = origin + moment / weights, 0.0, 0
+    for index in range(start, stop):
+        point = signal.scans[index].point
         if point >= 0:
-            mz = signal.mz[point] + signal.shift[point]
-            origin = mz if count == 0 else origin
-            purity = signal.left[point] / signal.intensity[point]
-            weight = purity**2 / mz_variance(signal.scatter, mz, profile.level[scan])
-            weights += weight
-            moment += weight * (mz - origin)
-            squares += weight * (mz - origin) ** 2
+            found = signal.intensity[point]
+            excess += ((signal.mz[point] + signal.shift[point] - mean) * signal.left[point] / found) ** 2
+            excess -= 1.3 * mz_variance(signal.scatter, mean, found)
             count += 1
-    if count == 0:
-        return np.nan, np.nan
-    excess = (squares - moment**2 / weights + 2) / (count + 1)
-    return origin + moment / weights, max(excess, 0.5) / weights
+    wander = max(excess / count, 0.0)
+    return mean, 1 / weights + wander / count, wander + (0.7e-6 * mean) ** 2
 
 
 @kernel
-def mz_wander(signal: Signal, profile: Profile, start: int, stop: int, mz: float) -> float:
-    """The variance of the points about `mz` beyond the run's scatter, as from space charge or an unresolved ion."""
-    excess, count = 0.0, 0
-    for scan in range(start, stop):
-        point = profile.point[scan]
-        if point >= 0:
-            purity = signal.left[point] / signal.intensity[point]
-            excess += ((signal.mz[point] + signal.shift[point] - mz) * purity) ** 2
-            excess -= 1.3 * mz_variance(signal.scatter, mz, signal.intensity[point])
-            count += 1
-    return max(excess / max(count, 1), 0.0) + (0.7e-6 * mz) ** 2
-
-
-@kernel
-def apex_and_width(signal: Signal, values: np.ndarray, start: int, stop: int) -> tuple[float, float]:
-    """The centre of mass of a peak's top third, steadier than its highest scan, and its width at half height."""
-    rt, apex = signal.rt, start
-    for scan in range(start, stop):
-        if values[scan] > values[apex]:
-            apex = scan
+def apex_and_width(scans: np.ndarray, width: float, start: int, stop: int) -> tuple[float, float]:
+    """The centre of mass of the blend's top third, steadier than its highest scan, and its width at half height."""
+    rt, values, apex = scans["rt"], scans["blend"], start
+    for index in range(start, stop):
+        if values[index] > values[apex]:
+            apex = index
     top = values[apex]
-    foot = (0.65 if signal.width > 4 else 0.25) * top
+    foot = (0.65 if width > 4 else 0.25) * top
     low, high = crossings(values, start, apex, stop, foot)
     weights = moment = 0.0
-    for scan in range(low, high):
-        weights += (values[scan] - foot) * signal.duration[scan]
-        moment += (values[scan] - foot) * signal.duration[scan] * rt[scan]
+    for index in range(low, high):
+        weight = (values[index] - foot) * scans[index].duration
+        weights, moment = weights + weight, moment + weight * rt[index]
     low, high = crossings(values, start, apex, stop, top / 2)
-    rise, fall = rt[low] - signal.duration[low] / 2, rt[high - 1] + signal.duration[high - 1] / 2
+    rise, fall = rt[low] - scans[low].duration / 2, rt[high - 1] + scans[high - 1].duration / 2
     if low > start:
         rise = rt[low] - (rt[low] - rt[low - 1]) * (values[low] - top / 2) / (values[low] - values[low - 1])
     if high < stop:

@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mslib.chromatogram import sweep as fields
-from mslib.chromatogram.elution import make_profile
-from mslib.chromatogram.isotopes import make_envelope
-from mslib.chromatogram.run_model import Signal, estimate_elution, make_signal, scan_interval
+from mslib.chromatogram.run_model import estimate_elution, scan_interval
+from mslib.chromatogram.run_signal import Signal, make_signal
 from mslib.chromatogram.scatter import Scatter, estimate_scatter
-from mslib.chromatogram.sweep import Rules, sweep
-from mslib.chromatogram.traces import find_traces, scans_of
+from mslib.chromatogram.sweep import PEAK, Rules, sweep
+from mslib.chromatogram.traces import find_traces
 from mslib.params.detect import DetectParams
 from mslib.scans import PeakMap
 
@@ -32,31 +30,26 @@ def detect_features(peaks: PeakMap, params: DetectParams) -> tuple[pd.DataFrame,
     estimates = dict.fromkeys(ESTIMATES, float("nan"))
     interval = estimates["scan_interval"] = scan_interval(peaks)
     if len(peaks.mz) == 0 or not interval > 0:
-        return _frame(np.empty((0, fields.FIELDS))), estimates
+        return _frame(np.empty(0, PEAK)), estimates
     scatter = estimate_scatter(peaks, params.mz_tolerance)
     traces = find_traces(peaks, scatter, min(params.min_scans or 3, 3))
     width, noise = estimate_elution(peaks, traces)
     width = min(params.peak_width / interval if params.peak_width else width, float(len(peaks.rt)))
     signal = make_signal(peaks, scatter, noise, width)
     rules = Rules(params.min_scans or (4 if width > 5 else 3), _highest_charge(scatter, params))
-    table = np.empty((int((traces.size // rules.min_scans).sum()) + 1, fields.FIELDS))
-    table = table[
-        : sweep(signal, traces, scans_of(peaks, traces.first), make_profile(signal), rules, make_envelope(), table)
-    ]
+    found = sweep(signal, traces, rules)
 
-    charged = table[:, fields.CHARGE] > 0
-    clear = (table[:, fields.CLEARANCE] >= CLEAR) & (table[:, fields.FWHM] >= 0.4 * width * interval)
-    kept = (charged | clear if params.envelope == "optional" else charged) & (
-        table[:, fields.HEIGHT] >= params.min_height
-    )
+    charged = found["charge"] > 0
+    clear = (found["clearance"] >= CLEAR) & (found["fwhm"] >= 0.4 * width * interval)
     estimates.update(
         mz_error_ppm=_typical_error(signal),
         peak_width=width * interval,
-        noise=float(np.median(signal.floor[np.diff(peaks.offsets) > 0])),
+        noise=float(np.median(signal.scans["floor"])),
         envelope_share=_share(charged[clear]),
-        multiply_charged_share=_share(table[charged, fields.CHARGE] > 1),
+        multiply_charged_share=_share(found["charge"][charged] > 1),
     )
-    return _frame(table[kept]), estimates
+    kept = charged | clear if params.envelope == "optional" else charged
+    return _frame(found[kept & (found["height"] >= params.min_height)]), estimates
 
 
 def _highest_charge(scatter: Scatter, params: DetectParams) -> int:
@@ -79,10 +72,9 @@ def _share(flags: np.ndarray) -> float:
     return float(flags.mean()) if len(flags) else float("nan")
 
 
-def _frame(table: np.ndarray) -> pd.DataFrame:
-    table = table[np.lexsort((table[:, fields.RT], table[:, fields.MZ]))]
-    frame = pd.DataFrame(table[:, : len(COLUMNS)], columns=list(COLUMNS))
-    clearance = table[:, fields.CLEARANCE]
-    of_envelope = 1 - np.exp(-np.maximum(table[:, fields.LOG_ODDS], 0) / 10)
-    frame["quality"] = np.where(frame.charge > 0, of_envelope, 0.5 * clearance / (clearance + 4 * CLEAR))
-    return frame.astype({"charge": np.int32, "isotopes": np.int32})
+def _frame(found: np.ndarray) -> pd.DataFrame:
+    found = found[np.lexsort((found["rt"], found["mz"]))]
+    of_envelope = 1 - np.exp(-found["log_odds"] / 10)
+    of_lone_peak = 0.5 * found["clearance"] / (found["clearance"] + 4 * CLEAR)
+    quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)
+    return pd.DataFrame({name: quality if name == "quality" else found[name] for name in COLUMNS})

@@ -13,6 +13,7 @@ from mslib.spectrum.centroid import centroid, profile_share
 Window = tuple[float, float]
 
 SAME_WINDOW = 0.9  # scan windows that share this much of their joint range are one
+DECIDED = 10_000  # votes, about half a vote a point, that settle whether a series is profile data
 MAX_WINDOWS = 200  # more are not a method's windows but, say, each scan's own lowest and highest m/z
 
 
@@ -59,7 +60,8 @@ class _Stream:
 
     def _is_profile(self, mz: np.ndarray, intensity: np.ndarray, window: Window | None) -> bool:
         # The scans so far vote, because a sparse one says little about itself.
-        self.profile_votes[window] += round((profile_share(mz, intensity) - 0.5) * len(mz))
+        if abs(self.profile_votes[window]) < DECIDED:
+            self.profile_votes[window] += round((profile_share(mz, intensity) - 0.5) * len(mz))
         return len(mz) > 0 and self.profile_votes[window] > 0
 
     def peak_maps(self) -> list[PeakMap]:

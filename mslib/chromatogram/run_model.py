@@ -1,4 +1,4 @@
-"""What a run says of itself: the width of its peaks, the noise of its intensities, the faintest that it records."""
+"""What a run says of itself: the width of its peaks and the noise of its intensities."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib._jit import inline_kernel, kernel
-from mslib.chromatogram.scatter import Scatter, fit_knee
+from mslib.chromatogram.scatter import fit_knee
 from mslib.chromatogram.traces import Traces, scans_of, trace_points
 from mslib.scans import PeakMap
 
-SAMPLED_TRACES, SAMPLED_POINTS = 1500, 150_000
+SAMPLED_TRACES, SAMPLED_POINTS = 1500, 60_000
 USUAL_WIDTH = 6.0  # scans, where a run has no peak to measure
 LEAST_NOISE = 0.05  # smoothed data look more precise than they are
 
@@ -26,47 +26,6 @@ class Noise(NamedTuple):
 @inline_kernel
 def relative_variance(noise: Noise, intensity: float) -> float:
     return min(noise.spread * noise.spread * (1 + noise.knee / intensity), 0.25)
-
-
-class Signal(NamedTuple):
-    """A run as the kernels work on it. Features take their share of each point out of `left`."""
-
-    rt: np.ndarray
-    duration: np.ndarray  # the seconds that each scan stands for
-    floor: np.ndarray  # each scan's detection limit, which in a trapping instrument rises when a strong ion elutes
-    offsets: np.ndarray
-    mz: np.ndarray
-    intensity: np.ndarray
-    left: np.ndarray
-    shift: np.ndarray  # from a point's m/z to that of what is left of it
-    cursor: np.ndarray  # the point of each scan that was looked at last
-    scatter: Scatter
-    noise: Noise
-    width: float  # of a typical peak at half height, in scans
-
-
-def make_signal(peaks: PeakMap, scatter: Scatter, noise: Noise, width: float) -> Signal:
-    filled = np.diff(peaks.offsets) > 0
-    floor = np.full(len(peaks.rt), float(peaks.intensity.max()))  # An empty scan rules nothing out.
-    floor[filled] = np.minimum.reduceat(peaks.intensity, peaks.offsets[:-1][filled])
-    duration = np.minimum(np.gradient(peaks.rt), 10 * scan_interval(peaks))
-    left, shift = peaks.intensity.copy(), np.zeros(len(peaks.mz), np.float32)
-    cursor = peaks.offsets[:-1].copy()
-    return Signal(
-        peaks.rt, duration, floor, peaks.offsets, peaks.mz, peaks.intensity, left, shift, cursor, scatter, noise, width
-    )
-
-
-@inline_kernel
-def nearest_point(offsets: np.ndarray, mz: np.ndarray, cursor: np.ndarray, scan: int, target: float) -> int:
-    """The scan's point nearest to `target`, or -1. Work goes up in m/z, so it is a few steps from the last one."""
-    start, stop, point = offsets[scan], offsets[scan + 1], cursor[scan]
-    while point + 1 < stop and mz[point] + mz[point + 1] < 2 * target:
-        point += 1
-    while point > start and mz[point - 1] + mz[point] > 2 * target:
-        point -= 1
-    cursor[scan] = point
-    return point if start < stop else -1
 
 
 def scan_interval(peaks: PeakMap) -> float:

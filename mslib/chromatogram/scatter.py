@@ -12,7 +12,7 @@ from mslib.scans import PeakMap
 
 SIGMAS = 4.0  # a tolerance is this many standard deviations
 UNIT_RESOLUTION = 5e-5  # scatter above this is that of a quadrupole or ion trap, which is the same in Da at any m/z
-SAMPLED_SCANS, SAMPLED_POINTS = 120, 60_000
+SAMPLED_SCANS, SAMPLED_POINTS = 600, 40_000
 
 
 class Scatter(NamedTuple):
@@ -42,7 +42,7 @@ def estimate_scatter(peaks: PeakMap, tolerance: Tolerance | None = None) -> Scat
     if tolerance is not None:
         return Scatter(tolerance.relative / SIGMAS, tolerance.absolute / SIGMAS, blur=blur)
     strongest = np.argsort(-level, kind="stable")[: max(len(level) // 50, 100)]
-    if len(level) < 10 or np.quantile(step[strongest], 0.3) > 0.4 * np.quantile(chance[strongest], 0.3):
+    if len(level) < 10 or np.quantile(step[strongest], 0.3) > 0.65 * np.quantile(chance[strongest], 0.3):
         return Scatter(blur=blur)
     # Where m/z was rounded, most steps are zero and say nothing of the scatter.
     rounding = float(step[step > 1e-9].min()) if 0.1 < np.mean(step <= 1e-9) < 1 else 0.0
@@ -59,15 +59,17 @@ def _neighbours(peaks: PeakMap) -> list[np.ndarray]:
     """For centroids of some scans: m/z, intensity, and the distance to the nearest in the next scan, in earnest and
     by chance. Last come the relative gaps within those scans."""
     filled = np.flatnonzero(np.diff(peaks.offsets))
-    count = int(np.clip(SAMPLED_POINTS * len(filled) // max(len(peaks.mz), 1), 12, SAMPLED_SCANS * 5))
+    count = int(np.clip(SAMPLED_POINTS * len(filled) // max(len(peaks.mz), 1), 12, SAMPLED_SCANS))
     parts = [[np.empty(0)] * 5]
     for index in np.unique(np.linspace(0, len(filled) - 2, count).astype(int)) if len(filled) > 1 else ():
         this, following = (slice(peaks.offsets[scan], peaks.offsets[scan + 1]) for scan in filled[index : index + 2])
         mz, later = peaks.mz[this], peaks.mz[following]
-        nearest, decoy = _nearest(later, mz), _nearest(later, mz + 0.41)
+        distant = filled[(index + len(filled) // 4) % len(filled)]
+        unrelated = peaks.mz[peaks.offsets[distant] : peaks.offsets[distant + 1]] - 0.41
+        nearest, decoy = _nearest(later, mz), _nearest(unrelated, mz)
         one, other = peaks.intensity[this].astype(float), peaks.intensity[following][nearest].astype(float)
         alike = (one < 4 * other) & (other < 4 * one)
-        columns = mz, 2 / (1 / one + 1 / other), np.abs(later[nearest] - mz), np.abs(later[decoy] - mz - 0.41)
+        columns = mz, 2 / (1 / one + 1 / other), np.abs(later[nearest] - mz), np.abs(unrelated[decoy] - mz)
         parts.append([column[alike] for column in columns] + [np.diff(mz) / mz[1:]])
     return [np.concatenate(column) for column in zip(*parts)]
 

@@ -6,38 +6,25 @@ before their turn comes. What is left of a trace by then belongs to other ions.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mslib._jit import kernel
 from mslib.chromatogram.elution import (
-    Profile,
+    adopt_point,
     apex_and_width,
     background,
     bridge_gaps,
     crossings,
     mean_mz,
-    mz_wander,
     seen_stretch,
     smooth_into,
     split_at_valleys,
 )
-from mslib.chromatogram.isotopes import (
-    MAX_ISOTOPES,
-    Envelope,
-    expect_envelope,
-    Seed,
-    take_isotope,
-    weigh_envelope,
-    weigh_isotope,
-)
-from mslib.chromatogram.run_model import Signal, nearest_point
-from mslib.chromatogram.scatter import mz_variance
+from mslib.chromatogram.isotopes import STEP, Seed, make_envelopes, sightings, take_envelope, weigh_envelope
+from mslib.chromatogram.run_signal import Signal
 from mslib.chromatogram.traces import Traces
-
-MZ, CHARGE, RT, RT_START, RT_END, FWHM, AREA, HEIGHT, ISOTOPES, RATIO, MZ_ERROR, LOG_ODDS, CLEARANCE, SCANS = range(14)
-FIELDS = 14
 
 ENVELOPE_ODDS = 2.0  # the log odds that an envelope needs
 HIDDEN_FIRST = 2.0  # the log odds against an envelope whose first isotope lies under another ion
@@ -45,172 +32,132 @@ HIGH_CHARGE = 0.7  # and against each charge above 3
 ABOVE_BACKGROUND = 2.2  # a peak is this many times as high as the background of its trace
 WIDEST = 20.0  # typical widths; what is broader at half height is background that follows the gradient
 
+_MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio mz_error log_odds clearance"
+PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [("charge", "i4"), ("isotopes", "i4")]))
+
 
 class Rules(NamedTuple):
     min_scans: int
     max_charge: int  # 0 seeks no isotopes
 
 
+def sweep(signal: Signal, traces: Traces, rules: Rules) -> np.ndarray:
+    """A PEAK for every elution peak that is not another's isotope. Its charge is 0 if it has no envelope."""
+    first_scans = np.searchsorted(signal.scans["stop"], traces.first, side="right")
+    chains = np.column_stack([traces.first, first_scans, traces.size])
+    table = np.empty(len(signal.mz) // rules.min_scans + 1, PEAK)  # Only the rows that are written take memory.
+    cuts, apexes = np.zeros((2, len(signal.scans) + 2), np.int64)
+    return table[: _sweep(signal, chains, traces.following, rules, cuts, apexes, make_envelopes(2), table)].copy()
+
+
 @kernel
-def sweep(
+def _sweep(
     signal: Signal,
-    traces: Traces,
-    first_scans: np.ndarray,
-    profile: Profile,
+    chains: np.ndarray,
+    following: np.ndarray,
     rules: Rules,
-    envelope: Envelope,
+    cuts: np.ndarray,
+    apexes: np.ndarray,
+    envelopes: np.ndarray,
     table: np.ndarray,
 ) -> int:
-    """Write a row of `table` for every elution peak that is not another's isotope. Returns their number."""
+    scans, width, smooth = signal.scans, signal.width, signal.scans["smooth"]
     count = 0
-    for trace in range(len(first_scans)):
-        start, stop = _load(signal, traces, trace, first_scans[trace], profile, rules.min_scans)
-        if start == stop:
+    for trace in range(len(chains)):
+        first, end = _load(signal, following, chains[trace, 0], chains[trace, 1], chains[trace, 2], rules.min_scans)
+        if first == end:
             continue
-        bridge_gaps(signal, profile, start, stop)
-        smooth_into(profile.level, profile.weights, start, stop, profile.smooth)
-        for peak in range(split_at_valleys(signal, profile, start, stop)):
-            apex = profile.apexes[peak]
-            base = background(signal, profile.smooth, start, apex, stop)
-            if profile.smooth[apex] > ABOVE_BACKGROUND * base:
-                count += count < len(table) and _describe(signal, profile, peak, base, rules, envelope, table[count])
+        bridge_gaps(scans, width, first, end)
+        smooth_into(scans["level"], signal.weights, first, end, smooth)
+        for peak in range(split_at_valleys(signal, first, end, cuts, apexes)):
+            start, apex, stop = cuts[peak], apexes[peak], cuts[peak + 1]
+            base = background(scans, width, first, apex, end)
+            rise, floor = smooth[apex] - base, scans[apex].floor
+            low, high = crossings(smooth, start, apex, stop, 1.2 * base + 0.01 * rise if base > 0 else 0.0)
+            low, high, seen = seen_stretch(scans, width, low, apex, high)
+            if smooth[apex] <= ABOVE_BACKGROUND * base or seen < rules.min_scans:
+                continue
+            core_start, core_stop = crossings(smooth, low, apex, high, base + (0.25 if width > 4 else 0.05) * rise)
+            mz, variance, wander = mean_mz(signal, core_start, core_stop, base + 0.5 * rise)
+            if not mz > 0:
+                continue
+            seed = Seed(mz, variance, wander, base, smooth[apex] / floor, start, stop, core_start, core_stop)
+            row = table[count]
+            place = _choose_envelope(signal, seed, rules.max_charge, envelopes, row)
+            take_envelope(signal, seed, place, envelopes[0, : len(envelopes[0]) if row.charge else 1])
+            _measure(scans, signal.weights, width, seed, low, high, row)
+            row.height, row.clearance = rise * envelopes[0, 0].ratio, rise / max(floor, base)
+            count += row.fwhm < WIDEST * width * scans[apex].duration
     return count
 
 
 @kernel
-def _load(signal: Signal, traces: Traces, trace: int, first: int, profile: Profile, min_scans: int) -> tuple[int, int]:
-    """Lay what is left of a trace into the profile, with a margin. Returns its scans, or none if too little is left."""
-    point, alive = traces.first[trace], 0
-    for _ in range(traces.size[trace]):
+def _load(signal: Signal, following: np.ndarray, head: int, first: int, size: int, min_scans: int) -> tuple[int, int]:
+    """Make what is left of a trace the ion at hand. Returns its scans with a margin, or none if too little is left.
+
+    Where the trace has no point, one may have been uncovered by subtraction, or drawn off by another trace.
+    """
+    scans, point, alive = signal.scans, head, 0
+    for _ in range(size):
         alive += signal.left[point] > 0
-        point += traces.following[point]
+        point += following[point]
     if alive < min_scans:
         return first, first
-    scan, point, early, late = first, traces.first[trace], 0.0, 0.0
-    for _ in range(traces.size[trace]):
-        while point >= signal.offsets[scan + 1]:
-            _adopt(signal, profile, scan, late)
-            scan += 1
+    stop, point, early, late = first, head, 0.0, 0.0
+    for _ in range(size):
+        while point >= scans[stop].stop:
+            adopt_point(signal, stop, late)
+            stop += 1
+        scan = scans[stop]
+        scan.cursor = point
         if signal.left[point] > 0:
-            profile.point[scan], profile.level[scan] = point, signal.left[point]
+            scan.point, scan.level = point, signal.left[point]
             mz = signal.mz[point] + signal.shift[point]
             late = late + 0.3 * (mz - late) if late else mz
-            early = late if scan < first + 5 or not early else early
+            early = late if stop < first + 5 or not early else early
         else:
-            profile.point[scan], profile.level[scan] = -1, max(signal.floor[scan], 0.25 * signal.intensity[point])
-        scan, point = scan + 1, point + traces.following[point]
-    margin = int(0.6 * signal.width) + 2
-    start, stop, seen = first, scan, scan - 1
-    while stop < len(signal.rt) and stop <= seen + margin:
-        seen = stop if _adopt(signal, profile, stop, late) and stop - seen <= 3 else seen
+            scan.point, scan.level = -1, max(scan.floor, 0.25 * signal.intensity[point])
+        stop, point = stop + 1, point + following[point]
+    margin, seen = int(0.5 * signal.width) + 2, stop - 1
+    while stop < len(scans) and stop <= seen + margin:
+        seen = stop if adopt_point(signal, stop, late) and stop - seen <= 3 else seen
         stop += 1
-    seen = first
+    start = seen = first
     while start > 0 and start > seen - margin:
         start -= 1
-        seen = start if _adopt(signal, profile, start, early) and seen - start <= 3 else seen
+        seen = start if adopt_point(signal, start, early) and seen - start <= 3 else seen
     return start, stop
 
 
 @kernel
-def _adopt(signal: Signal, profile: Profile, scan: int, mz: float) -> bool:
-    """Where the trace has no point, use one at `mz` that subtraction has uncovered or that another trace drew off."""
-    profile.point[scan], profile.level[scan] = -1, signal.floor[scan]
-    point = nearest_point(signal.offsets, signal.mz, signal.cursor, scan, mz) if mz else -1
-    if point < 0:
-        return False
-    found, left = signal.intensity[point], signal.left[point]
-    variance = mz_variance(signal.scatter, mz, found) + (1e-6 * mz) ** 2
-    if left > 0 and ((signal.mz[point] + signal.shift[point] - mz) * left / found) ** 2 < min(12 * variance, 0.1):
-        profile.point[scan], profile.level[scan] = point, left
-        return True
-    if abs(signal.mz[point] - mz) < signal.scatter.blur * mz:
-        profile.level[scan] = max(signal.floor[scan], 0.25 * found)
-    return False
-
-
-@kernel
-def _describe(
-    signal: Signal, profile: Profile, peak: int, base: float, rules: Rules, envelope: Envelope, row: np.ndarray
-) -> bool:
-    """Fill `row` for one peak of the profile, with the best envelope that it has, if it is a peak at all."""
-    start, apex, stop, smooth = profile.cuts[peak], profile.apexes[peak], profile.cuts[peak + 1], profile.smooth
-    rise = smooth[apex] - base
-    low, high = crossings(smooth, start, apex, stop, 1.2 * base + 0.01 * rise if base > 0 else 0.0)
-    low, high, seen = seen_stretch(signal, profile, low, apex, high)
-    top_start, top_stop = crossings(smooth, low, apex, high, base + 0.5 * rise)
-    mz, variance = mean_mz(signal, profile, top_start, top_stop)
-    if seen < rules.min_scans or top_stop - top_start > WIDEST * signal.width or not mz > 0:
-        return False
-    core_start, core_stop = crossings(smooth, low, apex, high, base + (0.25 if signal.width > 4 else 0.05) * rise)
-    wander = mz_wander(signal, profile, core_start, core_stop, mz)
-    seed = Seed(mz, variance, wander, base, start, stop, core_start, core_stop)
-    log_odds, charge, place = _best_envelope(signal, profile, seed, rules.max_charge, envelope)
-    if log_odds < ENVELOPE_ODDS:
-        charge = place = 0
-    isotopes = 1
-    expect_envelope(seed, max(charge, 1), place, envelope)
-    if charge:
-        isotopes = weigh_envelope(signal, profile, seed, charge, place, envelope)[1]
-    measure(signal, profile, seed, charge, place, envelope, low, high, row)
-    row[HEIGHT], row[CLEARANCE] = rise * envelope.ratio[0], rise / max(signal.floor[apex], base)
-    row[ISOTOPES], row[LOG_ODDS], row[SCANS] = isotopes + place, log_odds, seen
-    row[RATIO] = envelope.ratio[1] / envelope.ratio[0] if charge else np.nan
-    return True
-
-
-@kernel
-def _best_envelope(
-    signal: Signal, profile: Profile, seed: Seed, max_charge: int, envelope: Envelope
-) -> tuple[float, int, int]:
-    """The best envelope's log odds, its charge, and the seed's place in it."""
-    best, best_charge, best_place = -np.inf, 0, 0
+def _choose_envelope(signal: Signal, seed: Seed, max_charge: int, envelopes: np.ndarray, row: Any) -> int:
+    """Put the seed's likeliest envelope in `envelopes[0]` and describe it in `row`. Returns the seed's place in it."""
+    best, trial = envelopes[0], envelopes[1]
+    best[0].mz, best[0].ratio, best[1].ratio = seed.mz, 1.0, np.nan
+    row.log_odds, row.charge, row.isotopes = ENVELOPE_ODDS, 0, 1
+    best_place, looks = 0, 3 if seed.clearance > 15 else 12
     for charge in range(1, max_charge + 1):
+        if sightings(signal, seed, seed.mz + STEP / charge, looks) == 0:
+            continue
         for place in range(2):
-            expect_envelope(seed, charge, place, envelope)
-            log_odds = -HIGH_CHARGE * max(charge - 3, 0)
-            if place:
-                first, _, _, hidden = weigh_isotope(
-                    signal, profile, seed, charge, -1, envelope.mz[0], envelope.ratio[0]
-                )
-                if hidden < 0.7 and first < 0.7:
-                    continue
-                log_odds += min(max(first, 0.0), 2.0) - HIDDEN_FIRST
-            log_odds += weigh_envelope(signal, profile, seed, charge, place, envelope)[0]
-            if log_odds > best:
-                best, best_charge, best_place = log_odds, charge, place
-            if log_odds < -6:
+            if place and sightings(signal, seed, seed.mz - STEP / charge, looks // 4 + 3) < 2:
                 break
-    return best, best_charge, best_place
+            log_odds, isotopes = weigh_envelope(signal, seed, charge, place, trial)
+            log_odds -= HIDDEN_FIRST * place + HIGH_CHARGE * max(charge - 3, 0)
+            if log_odds > row.log_odds:
+                row.log_odds, row.charge, row.isotopes, best_place = log_odds, charge, isotopes, place
+                for k in range(len(best)):
+                    best[k] = trial[k]
+    row.mz, row.isotope_ratio = best[0].mz, best[1].ratio / best[0].ratio
+    row.mz_error = 1e6 * np.sqrt(seed.variance) / seed.mz
+    return best_place
 
 
 @kernel
-def measure(
-    signal: Signal,
-    profile: Profile,
-    seed: Seed,
-    charge: int,
-    place: int,
-    envelope: Envelope,
-    start: int,
-    stop: int,
-    row: np.ndarray,
-) -> None:
-    """Take the seed and its isotopes out of the run, and write their m/z, times and area in `start:stop` to `row`."""
-    own = top = 0.0
-    for scan in range(seed.start, seed.stop):
-        level = max(profile.level[scan] - seed.base, 0.0)
-        profile.total[scan] = level
-        if start <= scan < stop and (profile.point[scan] >= 0 or level > signal.floor[scan]):
-            own += level * signal.duration[scan]
-            top = max(top, level / signal.floor[scan])
-        if profile.point[scan] >= 0:
-            signal.left[profile.point[scan]] = 0
-    area = own * (1 + envelope.ratio[0]) if place else own
-    for k in range(place + 1, MAX_ISOTOPES if charge else 0):
-        if k > place + 1 and envelope.ratio[k] * top < 0.3:
-            break
-        area += take_isotope(signal, profile, seed, envelope.mz[k], envelope.ratio[k], start, stop)
-    smooth_into(profile.total, profile.weights, seed.start, seed.stop, profile.blend)
-    row[RT], row[FWHM] = apex_and_width(signal, profile.blend, start, stop)
-    row[MZ], row[CHARGE], row[MZ_ERROR] = envelope.mz[0], charge, 1e6 * np.sqrt(seed.variance) / seed.mz
-    row[RT_START], row[RT_END], row[AREA] = signal.rt[start], signal.rt[stop - 1], area
+def _measure(scans: np.ndarray, weights: np.ndarray, width: float, seed: Seed, start: int, stop: int, row: Any) -> None:
+    """The times and the area of what was taken in `start:stop`."""
+    smooth_into(scans["total"], weights, seed.start, seed.stop, scans["blend"])
+    row.rt, row.fwhm = apex_and_width(scans, width, start, stop)
+    row.rt_start, row.rt_end, row.intensity = scans[start].rt, scans[stop - 1].rt, 0.0
+    for index in range(start, stop):
+        row.intensity += scans[index].total * scans[index].duration

@@ -78,7 +78,7 @@ def _follow(
     scans = len(offsets) - 1
     for scan in range(scans + 1):
         start, stop = offsets[scan], offsets[min(scan + 1, scans)]
-        _bid(rows, order, opened, mz, intensity, start, stop, scan, scatter, choice, cost, owner)
+        _bid(rows, order[:opened], mz, intensity, start, stop, scan, scatter, choice, cost, owner)
         kept, point = 0, start
         for place in range(opened + 1):
             limit = rows[order[place], MZ] if place < opened else np.inf
@@ -128,7 +128,6 @@ def _follow(
 def _bid(
     rows: np.ndarray,
     order: np.ndarray,
-    opened: int,
     mz: np.ndarray,
     intensity: np.ndarray,
     start: int,
@@ -143,7 +142,7 @@ def _bid(
     for index in range(stop - start):
         owner[index] = -1
     point = start
-    for place in range(opened):
+    for place in range(len(order)):
         choice[place] = -1
         if start == stop:
             continue
