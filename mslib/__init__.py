@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mslib.spark.profile import profile
     from mslib.spark.result import Result, open_result
     from mslib.spark.screen import screen
+    from mslib.spectrum.single import process_spectrum
 
 __all__ = [
     "InputError",
@@ -39,10 +40,16 @@ __all__ = [
     "merge",
     "open_result",
     "pda",
+    "process_spectrum",
     "profile",
     "screen",
 ]
-_HOMES = {"inspect": "io.inspection", "open_result": "spark.result", "Result": "spark.result"}
+_HOMES = {
+    "process_spectrum": "spectrum.single",
+    "inspect": "io.inspection",
+    "open_result": "spark.result",
+    "Result": "spark.result",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -59,6 +59,7 @@ def _add_jobs(commands: Any) -> None:
 
     maldi = _command(commands, "maldi", "MALDI or SELDI spectra to a peak matrix")
     _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses")
+    maldi.add_argument("--reference", metavar="RESULT", help="measure against this result's parameters and peaks")
     _job_options(maldi, "maldi")
 
     merge = _command(commands, "merge", "one MasterMap from several")

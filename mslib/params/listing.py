@@ -15,7 +15,7 @@ JOBS = ("lcms", "pda", "screen", "maldi", "profile", "classify", "merge")
 
 
 def params_of(job: str) -> type[Any]:
-    module = import_module(f"mslib.params.{'lcms' if job == 'merge' else job}")
+    module = import_module(f"mslib.params.{job}")
     return getattr(module, f"{job.title()}JobParams", None) or getattr(module, f"{job.title()}Params")
 
 

@@ -33,10 +33,13 @@ def resolve(
     preset: str | None = None,
     config: str | os.PathLike[str] | None = None,
     settings: Mapping[str, Any] | None = None,
+    stored: Mapping[str, Any] | None = None,
 ) -> Params:
+    """`stored` are the parameters of a result that is being extended; they take the defaults' place."""
     defaults = kind()
     known = dict(describe(defaults))
     sources = [
+        ("stored parameters", {key: value for key, value in (stored or {}).items() if key in known}),
         (f"preset {preset}", _read_preset(preset) if preset else {}),
         (str(config), _read_config(fs.absolute(config)) if config else {}),
         ("settings", settings or {}),

@@ -152,6 +152,8 @@ def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> tu
         "stage_seconds": job.seconds,
         "spark_jobs": job.engine.spark_jobs,
     }
+    if old and job.plan.extends:
+        record["inputs"] = list({it["path"]: it for it in old.manifest["inputs"] + request["inputs"]}.values())
     if old is None or not job.plan.is_in_place:
         return plain({"format_version": FORMAT_VERSION, **record, "analyses": {}}), []
     analyses = old.manifest["analyses"]

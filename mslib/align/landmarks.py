@@ -1,0 +1,89 @@
+"""Landmarks: the bounded set of a run's strong features from which its warp and its place in the tree come."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+SKETCH_BINS = 128
+_TIME_SEGMENTS = 20
+_NOMINAL_STEP = 1.0005
+
+
+def position(mz: np.ndarray) -> np.ndarray:
+    """m/z on a scale whose differences are ppm."""
+    return 1e6 * np.log(mz)
+
+
+def channel(features: pd.DataFrame) -> np.ndarray:
+    """Only features of one channel are ever paired: the same FAIMS voltage, and both negative or neither."""
+    code = np.zeros(len(features), np.int64)
+    if "polarity" in features:
+        code += features["polarity"].to_numpy() < 0
+    if "faims_cv" in features:
+        code += 2 * np.nan_to_num(np.rint(10 * features["faims_cv"].to_numpy(np.float64)) + 5000).astype(np.int64)
+    return code
+
+
+def as_landmarks(features: pd.DataFrame, most: int) -> pd.DataFrame:
+    """From a run's features (mz, rt, intensity, charge), or from a consensus (with `n_runs` too)."""
+    features = features[features["intensity"] > 0] if (features["intensity"] > 0).any() else features
+    table = {
+        "position": position(features["mz"].to_numpy(np.float64)),
+        "rt": features["rt"].to_numpy(np.float64),
+        "level": np.log(np.fmax(features["intensity"].to_numpy(np.float64), 1e-30)),
+        "charge": features["charge"].to_numpy(np.int64) if "charge" in features else 0,
+        "channel": channel(features),
+        "runs": features["n_runs"].to_numpy(np.float64) if "n_runs" in features else 1.0,
+    }
+    return strongest(pd.DataFrame(table), most)
+
+
+def strongest(landmarks: pd.DataFrame, most: int) -> pd.DataFrame:
+    """The most often seen and most intense of each stretch of time, in order of m/z."""
+    keep = np.arange(len(landmarks))
+    if len(landmarks) > most:
+        runs, level = landmarks["runs"].to_numpy(), landmarks["level"].to_numpy()
+        segments = np.array_split(np.argsort(landmarks["rt"].to_numpy(), kind="stable"), _TIME_SEGMENTS)
+        keep = np.concatenate([it[np.lexsort((-level[it], -runs[it]))[: most // _TIME_SEGMENTS]] for it in segments])
+    order = np.lexsort((landmarks["rt"].to_numpy()[keep], landmarks["position"].to_numpy()[keep]))
+    return landmarks.iloc[keep[order]].reset_index(drop=True)
+
+
+def combine(left: pd.DataFrame, right: pd.DataFrame, pairs: tuple[np.ndarray, np.ndarray], most: int) -> pd.DataFrame:
+    """The landmarks of a node of the tree, from its two warped branches."""
+    i, j = pairs
+    both = {name: np.concatenate([left[name].to_numpy(), right[name].to_numpy()]) for name in left}
+    j = j + len(left)
+    share = both["runs"][j] / (both["runs"][i] + both["runs"][j])
+    for name in ("position", "rt", "level"):
+        both[name][i] += share * (both[name][j] - both[name][i])
+    both["runs"][i] += both["runs"][j]
+    return strongest(pd.DataFrame({name: np.delete(values, j) for name, values in both.items()}), most)
+
+
+def sketch(landmarks: pd.DataFrame) -> list[int]:
+    """Counts by nominal mass: alike for runs of like content, whatever their drift and mass error."""
+    nominal = np.rint(np.exp(landmarks["position"].to_numpy() / 1e6) / _NOMINAL_STEP).astype(np.int64)
+    return np.bincount((nominal + 37 * landmarks["channel"].to_numpy()) % SKETCH_BINS, minlength=SKETCH_BINS).tolist()
+
+
+def group_alike(sketches: np.ndarray, most: int) -> list[np.ndarray]:
+    """Split the rows into groups of at most `most` like ones, by halving along their main direction."""
+    points = sketches - sketches.mean(axis=1, keepdims=True)
+    points /= np.maximum(np.sqrt((points**2).sum(axis=1, keepdims=True)), 1e-12)
+    groups, pending = [], [np.arange(len(points))]
+    while pending:
+        members = pending.pop()
+        if len(members) <= most:
+            groups.append(np.sort(members))
+            continue
+        centred = points[members] - points[members].mean(axis=0)
+        along = (centred * centred[np.argmax((centred**2).sum(axis=1))]).sum(axis=1)
+        for _ in range(8):  # power iteration without BLAS, whose sums depend on the number of threads
+            along = (centred * (centred * along[:, None]).sum(axis=0)).sum(axis=1)
+            along /= max(np.abs(along).max(), 1e-300)
+        order = members[np.argsort(along, kind="stable")]
+        half = most * ((-(-len(members) // most)) // 2)
+        pending += [order[half:], order[:half]]
+    return groups

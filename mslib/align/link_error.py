@@ -1,0 +1,95 @@
+"""How sure each link is, and the share of wrong ones, from decoys at shifted retention times.
+
+SuperHirn shifts whole runs once to see how often features meet by chance (Mueller et al., Proteomics 7:3470, 2007,
+section 3.2). Here each feature is shifted, and its decoy has to beat the links that were really made.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mslib._jit import kernel
+from mslib.align.link_score import COUNT, FROZEN, MZ, RT, Odds, absorb, centre, first_from, log_odds, mz_window
+
+GRADES = 600
+UNLINKED = -1
+_LOWEST_MARGIN, _GRADES_PER_UNIT = -5.0, 20
+
+
+@kernel
+def grade_of(margin: float) -> int:
+    """Margins are kept in steps, so that blocks can report theirs as counts."""
+    return int(min(max((margin - _LOWEST_MARGIN) * _GRADES_PER_UNIT, 0), GRADES - 1))
+
+
+@kernel
+def _score(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, others: float, odds: Odds) -> float:
+    return log_odds(a, i, b, j, shift, 0.0, odds) + np.log(max(b[j, COUNT], 1.0) / others)
+
+
+@kernel
+def grade_links(
+    features: np.ndarray,
+    run_starts: np.ndarray,
+    row: np.ndarray,
+    table: np.ndarray,
+    positions: np.ndarray,
+    runs: float,
+    shifts: np.ndarray,
+    span: np.ndarray,
+    odds: Odds,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's grade, and the decoys that won by grade (for one set of decoys; `shifts[0]` is 0).
+
+    A link's margin is its log odds against all else that its feature could be: alone, in a row that its run lacks, or
+    swapped with the run's feature in another row. A decoy wins where one of those, shifted in time, would be preferred.
+    """
+    others = max(runs - 1, 1.0)
+    grades, decoys = np.full(len(row), UNLINKED), np.zeros(GRADES)
+    own, occupant, best = np.zeros(len(row)), np.full(len(table), -1), np.zeros(len(shifts))
+    for run in range(len(run_starts) - 1):
+        first, end = run_starts[run], run_starts[run + 1]
+        if features[first, FROZEN]:
+            continue
+        for feature in range(first, end):
+            absorb(table, row[feature], features, feature, -1.0)
+            occupant[row[feature]] = feature
+            if table[row[feature], COUNT] > 0.5:
+                own[feature] = _score(features, feature, table, row[feature], 0.0, others, odds)
+        for feature in range(first, end):
+            at, rt = centre(features, feature, MZ), centre(features, feature, RT)
+            window, doubt = mz_window(odds, at), np.exp(-max(own[feature], -50.0))
+            best[:] = 0.0
+            for other in range(first_from(positions, at - window), len(table)):
+                if positions[other] > at + window:
+                    break
+                if other == row[feature] or table[other, COUNT] < 0.5:
+                    continue
+                rival, other_rt = occupant[other], centre(table, other, RT)
+                for k in range(len(shifts)):
+                    shift = shifts[k]
+                    if k and not span[0] <= rt + shift <= span[1]:  # past one end of the gradient, in at the other
+                        shift -= np.sign(shift) * (span[1] - span[0])
+                    if abs(rt + shift - other_rt) > odds.rt_window:
+                        continue
+                    gain = _score(features, feature, table, other, shift, others, odds) - max(own[feature], 0.0)
+                    if rival >= first:
+                        swapped = _score(features, rival, table, row[feature], -shift, others, odds)
+                        gain += max(swapped, 0.0) - max(own[rival], 0.0)
+                    if k == 0:
+                        doubt += np.exp(min(gain, 50.0))
+                    best[k] = max(best[k], gain)
+            if table[row[feature], COUNT] > 0.5:
+                grades[feature] = grade_of(-np.log(doubt))
+            for k in range(1, len(shifts)):
+                if best[k] > 0:
+                    decoys[grade_of(best[k])] += 1 / (len(shifts) - 1)
+        for feature in range(first, end):
+            absorb(table, row[feature], features, feature, 1.0)
+    return grades, decoys
+
+
+def q_values(links: np.ndarray, decoys: np.ndarray) -> np.ndarray:
+    """For each grade, the lowest share of wrong links at any threshold that would let it through."""
+    rate = np.cumsum(decoys[::-1])[::-1] / np.maximum(np.cumsum(links[::-1])[::-1], 1)
+    return np.minimum.accumulate(np.minimum(rate, 1.0))

@@ -1,0 +1,212 @@
+"""How far the features of one analyte differ between runs, learnt from the residuals of a trial linking."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mslib.align.landmarks import channel, position
+from mslib.align.link_score import (
+    CHARGE,
+    CHARGE_VOTES,
+    COLUMNS,
+    COUNT,
+    FROZEN,
+    KEY,
+    MEASURES,
+    MZ,
+    NEVER,
+    RT,
+    Odds,
+)
+from mslib.params.base import Tolerance
+
+_COVARIATES = 4
+_SMALLEST_SCALES = (0.05, 0.1, 0.03, 0.03, 0.03)  # ppm, seconds, and three on a log scale
+_TAILS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 10.0)
+_FEWEST_RESIDUALS = 100
+_RELIABLE_CHARGE = 0.93
+_WIDEST_WINDOW = 12.0  # in scales
+_CHANNELS = 100_000
+_ODDS_OF_PRESENCE = 3.0
+
+
+class Scatter(NamedTuple):
+    """Student's t for one measure. The log of its scale is linear in the covariates."""
+
+    scale: float
+    tail: float = 3.0
+    slopes: tuple[float, ...] = (0.0,) * _COVARIATES
+    wide_scale: float = 0.0  # that of the less precise features
+    chance_density: float = 1.0  # of a difference of zero between two features picked at random
+
+    @property
+    def log_peak(self) -> float:
+        return _log_t_peak(self.tail) - math.log(self.chance_density)
+
+
+@dataclass(frozen=True)
+class LinkModel:
+    scatters: tuple[Scatter | None, ...]  # for each measure; None where it is not known or not used
+    crowding: float  # features of a run per ppm and second around a typical one
+    novelty: float  # the share of features that no other run has
+    charge_agreement: float  # among true pairs
+    charge_chance: float
+    covariate_limits: np.ndarray  # low, middle and high of each covariate
+    span: tuple[float, float]  # of the aligned times
+    mz_tolerance: Tolerance | None = None
+    rt_tolerance: float | None = None
+    takes_nearest: bool = False
+
+    def scatter(self, measure: int) -> Scatter:
+        known = self.scatters[measure]
+        assert known is not None
+        return known
+
+    @property
+    def windows(self) -> tuple[Tolerance, float]:
+        """As given, or else as far as a difference in m/z or in time alone could still leave the odds even."""
+        mz, rt = self.scatter(MZ), self.scatter(RT)
+        headroom = max(self._base + mz.log_peak + rt.log_peak - math.log(2 * mz.scale * rt.scale), 6.0)
+        mz_reach, rt_reach = (
+            min(math.sqrt(it.tail * math.expm1(2 * headroom / (it.tail + 1))), _WIDEST_WINDOW)
+            * math.sqrt(2)
+            * max(it.scale, it.wide_scale)
+            for it in (mz, rt)
+        )
+        return self.mz_tolerance or Tolerance(round(mz_reach, 2), "ppm"), self.rt_tolerance or round(rt_reach, 2)
+
+    @property
+    def _base(self) -> float:
+        return math.log(_ODDS_OF_PRESENCE / (self.crowding * self.novelty))
+
+    @property
+    def odds(self) -> Odds:
+        mz_window, rt_window = self.windows
+        reliable = self.charge_agreement >= _RELIABLE_CHARGE
+        agreement = max(self.charge_agreement, self.charge_chance)
+        return Odds(
+            tails=np.array([it.tail if it else 1.0 for it in self.scatters]),
+            peaks=np.array([it.log_peak if it else 0.0 for it in self.scatters]),
+            base=100.0 if self.takes_nearest else self._base,
+            same_charge=math.log(agreement / self.charge_chance),
+            other_charge=NEVER if reliable else math.log((1 - agreement) / (1 - self.charge_chance)),
+            mz_relative=1e6 * mz_window.relative,
+            mz_absolute=float(mz_window.absolute),
+            rt_window=float(rt_window),
+        )
+
+    def tabulate(self, features: pd.DataFrame) -> np.ndarray:
+        """The features as the kernels take them."""
+        values, covariates = _measures(features), _standardise(_covariates(features), self.covariate_limits)
+        table = np.zeros((len(features), COLUMNS))
+        for measure, scatter in enumerate(self.scatters):
+            if scatter:
+                scale = np.maximum(_scales(scatter.scale, scatter.slopes, covariates), _SMALLEST_SCALES[measure])
+                precision = np.where(np.isfinite(values[measure]), scale**-2, 0.0)
+                table[:, measure] = precision * np.where(precision > 0, values[measure], 0.0)
+                table[:, MEASURES + measure] = precision
+        table[:, COUNT] = 1
+        table[:, CHARGE] = features["charge"]
+        table[:, CHARGE_VOTES] = table[:, CHARGE] != 0
+        table[:, KEY] = channel(features) + _CHANNELS * features["family"].to_numpy(np.int64)
+        table[:, FROZEN] = features["frozen"]
+        return table
+
+
+def first_model(features: pd.DataFrame, mz_spread: float, rt_spread: float, charge_agreement: float) -> LinkModel:
+    """From the spreads of paired landmarks, which are differences of two runs, and from how crowded a run is."""
+    charge = features["charge"].to_numpy()
+    shares = np.unique(charge[charge != 0], return_counts=True)[1] / max((charge != 0).sum(), 1)
+    rt = features["rt_aligned"].to_numpy()
+    limits = [np.quantile(it[np.isfinite(it)], [0.02, 0.5, 0.98]) if np.isfinite(it).any() else np.zeros(3)
+              for it in _covariates(features)]  # fmt: skip
+    return LinkModel(
+        scatters=(Scatter(mz_spread / math.sqrt(2)), Scatter(rt_spread / math.sqrt(2)), None, None, None),
+        crowding=_crowding(features, 3 * mz_spread),
+        novelty=0.2,
+        charge_agreement=charge_agreement,
+        charge_chance=float(np.clip((shares**2).sum(), 0.05, 0.9)),
+        covariate_limits=np.array(limits),
+        span=(float(rt.min()), float(rt.max())),
+    )
+
+
+def refit(model: LinkModel, features: pd.DataFrame, row: np.ndarray) -> LinkModel:
+    """The model that the features' differences from the rest of their rows bear out."""
+    covariates = _standardise(_covariates(features), model.covariate_limits)
+    scatters = list(model.scatters)
+    for measure, values in enumerate(_measures(features)):
+        known = np.isfinite(values)
+        values, rows = values[known], row[known]
+        size = np.bincount(rows)[rows]
+        linked = size > 1
+        if linked.sum() >= _FEWEST_RESIDUALS:
+            deviation = (values - np.bincount(rows, values)[rows] / size)[linked]
+            residuals = deviation * np.sqrt(size[linked] / (size[linked] - 1))
+            scatter = _fit_scatter(residuals, covariates[:, known][:, linked], _SMALLEST_SCALES[measure])
+            chance = 1.0 if measure <= RT else 1 / (2 * math.sqrt(math.pi) * max(values.std(), scatter.scale))
+            scatters[measure] = scatter._replace(chance_density=chance)
+    novelty = float((np.bincount(row)[row] == 1).mean())
+    return replace(model, scatters=tuple(scatters), novelty=max(novelty, 0.02))
+
+
+def _log_of(features: pd.DataFrame, column: str) -> np.ndarray:
+    values = features[column].to_numpy(np.float64) if column in features else np.full(len(features), np.nan)
+    return np.log(np.where(values > 0, values, np.nan))
+
+
+def _measures(features: pd.DataFrame) -> list[np.ndarray]:
+    logs = [_log_of(features, column) for column in ("intensity_normalized", "fwhm", "isotope_ratio")]
+    return [position(features["mz"].to_numpy()), features["rt_aligned"].to_numpy(), *logs]
+
+
+def _covariates(features: pd.DataFrame) -> np.ndarray:
+    return np.array([_log_of(features, column) for column in ("intensity_normalized", "fwhm", "mz_error", "mz")])
+
+
+def _standardise(covariates: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    low, middle, high = limits.T[:, :, None]
+    return np.nan_to_num((np.clip(covariates, low, high) - middle) / np.maximum(high - low, 1e-6))
+
+
+def _scales(scale: float, slopes: tuple[float, ...], covariates: np.ndarray) -> np.ndarray:
+    return scale * np.exp((np.array(slopes)[:, None] * covariates).sum(axis=0))
+
+
+def _fit_scatter(residuals: np.ndarray, covariates: np.ndarray, smallest: float) -> Scatter:
+    every = -(-len(residuals) // 20_000)
+    size, covariates = np.abs(residuals[::every]), covariates[:, ::every]
+    centred = covariates - covariates.mean(axis=1, keepdims=True)
+    response = np.log(size + 0.2 * np.median(size) + 0.2 * smallest)
+    gram = (centred[:, None] * centred[None]).sum(axis=2) + 3 * np.eye(_COVARIATES)
+    slopes = tuple(np.linalg.solve(gram, (centred * response).sum(axis=1)).round(4).tolist())
+    relative = _scales(1.0, slopes, covariates)
+    _, scale, tail = max(_fit_t((size / relative) ** 2, tail, smallest) for tail in _TAILS)
+    return Scatter(scale, tail, slopes, scale * float(np.quantile(relative, 0.9)))
+
+
+def _fit_t(squares: np.ndarray, tail: float, smallest: float) -> tuple[float, float, float]:
+    """Log likelihood and scale of a centred t, by EM."""
+    variance = max(float(np.median(squares)), smallest**2)
+    for _ in range(8):
+        weight = (tail + 1) / (tail + squares / variance)
+        variance = max(float((weight * squares).sum() / weight.sum()), smallest**2)
+    fit = _log_t_peak(tail) - 0.5 * (math.log(variance) + (tail + 1) * np.log1p(squares / (tail * variance)).mean())
+    return float(fit), float(f"{math.sqrt(variance):.4g}"), tail
+
+
+def _log_t_peak(tail: float) -> float:
+    return math.lgamma((tail + 1) / 2) - math.lgamma(tail / 2) - 0.5 * math.log(math.pi * tail)
+
+
+def _crowding(features: pd.DataFrame, ppm: float) -> float:
+    """Counted among close m/z, because analytes' masses bunch and isomers share one."""
+    at = np.sort(position(features["mz"].to_numpy()) + 1e8 * pd.factorize(features["run"])[0])
+    neighbours = 2 * (np.searchsorted(at, at + ppm, "right") - np.arange(1, len(at) + 1)).sum()
+    low, high = np.quantile(features["rt_aligned"], [0.1, 0.9])
+    return float((neighbours + 1) / (len(at) * 2 * ppm * max(high - low, 600.0)))

@@ -1,0 +1,141 @@
+"""From runs' features and earlier MasterMaps to a new MasterMap: the stages that `lcms` and `merge` share."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mslib.align.warp import Warp
+from mslib.params.merge import MergeParams
+from mslib.spark.alignment import Alignment, Leaf, align
+from mslib.spark.alignment_tables import write_alignment
+from mslib.spark.design import read_design
+from mslib.spark.earlier import EarlierMap
+from mslib.spark.identify import BlockIds
+from mslib.spark.job import Job
+from mslib.spark.linking import Linked, Source, link_blocks
+from mslib.spark.mastermap import BlockWriter, finish
+from mslib.spark.schema import definition
+from mslib.spark.store import read_frame
+
+# Every part of a table needs the same columns, whatever its runs happen to know.
+_ALWAYS = ["link_q", "mz_observed", "rt_start", "rt_end", "fwhm", "isotope_ratio", "mz_error", "quality", "faims_cv"]
+WriteBlock = Callable[[int, pd.DataFrame], Counter[str]]
+WriteBlocks = Callable[[Job, Linked, dict[str, Warp], WriteBlock], list[Counter[str]]]
+
+
+@dataclass(frozen=True)
+class Study:
+    runs: pd.DataFrame  # the `runs` table, in order of name
+    sheet: pd.DataFrame  # the `samples` table, in the same order
+    new: Sequence[Leaf] = ()
+    earlier: Sequence[EarlierMap] = ()
+    ids: pd.DataFrame | None = None
+
+
+def write_blocks(job: Job, linked: Linked, warps: dict[str, Warp], write: WriteBlock) -> list[Counter[str]]:
+    work = partial(_write_linked, linked, write)
+    return job.engine.map("Writing the MasterMap", work, list(linked.first_ids), on_driver=linked.on_driver)
+
+
+def assemble(job: Job, study: Study, params: MergeParams, complete: WriteBlocks = write_blocks) -> None:
+    """`complete` takes the linked blocks to the writer; `--fill` goes back to the raw data on the way."""
+    names = study.runs["run"].tolist()
+    usable = (study.runs["status"] != "failed").to_numpy()
+    with job.stage("align"):
+        leaves = [it.as_leaf(job.draft, k, len(_usable_runs(it, study))) for k, it in enumerate(study.earlier)]
+        leaves += study.new
+        alignment = align(job, leaves, params.align, params.normalize.method)
+        write_alignment(job.draft, leaves, alignment, {k: it.alignment() for k, it in enumerate(study.earlier)})
+    _write_runs(job, study, leaves, alignment)
+    design = read_design(job, study.sheet, usable, params.normalize)
+
+    linked = None
+    if any(leaf.summary["features"] for leaf in leaves):
+        with job.stage("link"):
+            first_id = max([it.first_free_id() for it in study.earlier if it.is_extended], default=0)
+            linked = link_blocks(job, leaves, alignment, _sources(study, leaves, alignment), params.link, first_id)
+    block_of = linked.blocks.of if linked else partial(np.zeros_like, dtype=int)
+    ids = None if study.ids is None else BlockIds.stage(job.draft, study.ids, block_of, params.ids)
+    annotate = ids and partial(ids.annotate, link_tolerance=linked and linked.model.windows[0])
+    write = partial(_write_block, BlockWriter(job.draft, names, design, annotate))
+    with job.stage("write"):
+        warps = {leaf.name: warp for leaf, warp in zip(leaves, alignment.warps)}
+        counts = complete(job, linked, warps, write) if linked else [write(0, _no_rows())]
+    finish(job, names, counts, params.matrix)
+    if ids:
+        ids.finish(job)
+
+
+def _usable_runs(earlier: EarlierMap, study: Study) -> list[int]:
+    runs = earlier.table("runs")
+    return pd.Index(study.runs["run"]).get_indexer(runs["run"][runs["status"] != "failed"]).tolist()
+
+
+def _write_runs(job: Job, study: Study, leaves: Sequence[Leaf], alignment: Alignment) -> None:
+    doubts = {leaf.name: doubt for leaf, doubt in zip(leaves, alignment.doubts) if doubt}
+    job.warnings += [f"{name}: {doubt}." for name, doubt in doubts.items()]
+    doubt = study.runs["run"].map(doubts).fillna("")
+    messages = ["; ".join(filter(None, texts)) or None for texts in zip(doubt, study.runs["message"].fillna(""))]
+    runs = study.runs.assign(status=study.runs["status"].mask(doubt != "", "flagged"), message=messages)
+    job.draft.write("runs", runs)
+    job.draft.write("samples", study.sheet)
+    job.estimated["align"] = {"mz_spread_ppm": alignment.mz_spread, "rt_spread": alignment.rt_spread}
+    counts = runs["status"].value_counts()
+    job.summary.insert(
+        0, f"Runs: {', '.join(f'{counts[it]:,} {it}' for it in ('ok', 'flagged', 'failed') if it in counts)}."
+    )
+
+
+def _sources(study: Study, leaves: Sequence[Leaf], alignment: Alignment) -> list[Source]:
+    numbers = {name: number for number, name in enumerate(study.runs["run"])}
+    sources = []
+    for name, (leaf, warp) in enumerate(zip(leaves, alignment.warps)):
+        if not leaf.summary["features"]:
+            continue
+        if name >= len(study.earlier):
+            sources.append(Source(partial(_load_run, leaf.path, numbers[leaf.name], warp), name, [numbers[leaf.name]]))
+            continue
+        earlier, runs = study.earlier[name], _usable_runs(study.earlier[name], study)
+        load = partial(_load_earlier, earlier, numbers, warp, name, len(study.earlier))
+        sources += [
+            Source(partial(load, part), name, runs) for part in range(len(earlier.stored.part_paths("mastermap")))
+        ]
+    return sources
+
+
+def _load_run(path: str, run: int, warp: Warp) -> pd.DataFrame:
+    features = warp.correct(read_frame(path))
+    features = features.assign(place=features["mz"], run=np.int32(run), group=-1, frozen=False, filled=False)
+    return features.sort_values("place", kind="stable")
+
+
+def _load_earlier(
+    earlier: EarlierMap, numbers: dict[str, int], warp: Warp, name: int, maps: int, part: int
+) -> pd.DataFrame:
+    features = earlier.features(part, warp)
+    group = features.pop("feature_id") * maps + name
+    features = features.assign(
+        run=features["run"].map(numbers).astype(np.int32), group=group, frozen=earlier.is_extended
+    )
+    return features.sort_values("place", kind="stable")
+
+
+def _write_linked(linked: Linked, write: WriteBlock, block: int) -> Counter[str]:
+    return write(block, linked.rows(block))
+
+
+def _write_block(writer: BlockWriter, block: int, rows: pd.DataFrame) -> Counter[str]:
+    unknown = {name: np.float32("nan") for name in _ALWAYS if name not in rows}
+    polarity = rows["polarity"].fillna(0) if "polarity" in rows else 0
+    return writer.write(block, rows.drop(columns="n_centroids", errors="ignore").assign(**unknown, polarity=polarity))
+
+
+def _no_rows() -> pd.DataFrame:
+    columns = [name for name, column in definition("mastermap")["columns"].items() if not column.get("optional")]
+    return pd.DataFrame(np.zeros((0, len(columns))), columns=columns).astype({"feature_id": int, "filled": bool})

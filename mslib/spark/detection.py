@@ -1,0 +1,95 @@
+"""The stage that turns each input of `lcms` into features, one task for a run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslib.chromatogram.features import detect_features
+from mslib.chromatogram.peak_maps import collect
+from mslib.io.discover import InputFile
+from mslib.io.feature_lists import is_feature_list, read_features
+from mslib.io.runs import read_scans
+from mslib.params.detect import DetectParams
+from mslib.params.screen import ScreenParams
+from mslib.scans import PeakMap
+from mslib.spark.alignment import summarise
+from mslib.spark.cache import Outcome
+from mslib.spark.job import Job
+from mslib.spark.store import write_frame
+
+_KEPT = ["mz", "charge", "rt", "rt_start", "rt_end", "intensity", "polarity", "faims_cv"]
+_KEPT_SHORT = ["fwhm", "isotope_ratio", "mz_error", "quality"]
+_BYTES_IN_A_TASK = 8_000_000
+_FEW_ENVELOPES = 0.35
+
+
+def features_path(stem: str) -> str:
+    return f"{stem}.features.parquet"
+
+
+def detect_runs(
+    job: Job, files: Sequence[InputFile], params: DetectParams, screen: ScreenParams | None
+) -> list[Outcome[InputFile]]:
+    # Small files share a task, as long as that leaves tasks for many cores.
+    per_task = min(_BYTES_IN_A_TASK // max([1, *(file.size for file in files)]), len(files) // 16)
+    work = partial(_detect, params, screen)
+    outcomes = job.cache.map("Detecting features", work, files, (params, screen), per_task=max(per_task, 1))
+    estimates = pd.DataFrame([it.summary["estimates"] for it in outcomes if it.summary.get("estimates")], dtype=float)
+    typical = {name: values.median() for name, values in estimates.items() if values.notna().any()}
+    job.estimated["detect"] = typical
+    if params.envelope == "required" and _looks_like_small_molecules(typical):
+        job.warnings.append(
+            "These runs look like small molecules or unit resolution, and peaks with no isotope envelope were "
+            "dropped. --preset small-molecule keeps them."
+        )
+    return outcomes
+
+
+def _looks_like_small_molecules(typical: dict[str, float]) -> bool:
+    return (
+        typical.get("envelope_share", 1) < _FEW_ENVELOPES
+        or typical.get("multiply_charged_share", 1) < 0.15
+        or typical.get("mz_error_ppm", 0) > 50
+    )
+
+
+def read_peak_maps(path: str, screen: ScreenParams | None, notes: Counter[str] | None = None) -> list[PeakMap]:
+    peak_maps = collect(read_scans(path, notes), notes)
+    if screen is None:
+        return peak_maps
+    from mslib.chromatogram.screening.run import screen_peak_map
+
+    return [screen_peak_map(peaks, screen) for peaks in peak_maps]
+
+
+def _detect(params: DetectParams, screen: ScreenParams | None, file: InputFile, stem: str) -> dict[str, Any]:
+    notes, estimates = Counter[str](), None
+    if is_feature_list(file.path):
+        features = read_features(file.path, notes)
+    else:
+        frames, most = [], -1
+        for peaks in read_peak_maps(file.path, screen, notes):
+            found, estimated = detect_features(peaks, params)
+            faims_cv = np.nan if peaks.series.faims_cv is None else peaks.series.faims_cv
+            frames.append(found.assign(polarity=np.int8(peaks.series.polarity), faims_cv=faims_cv))
+            if len(peaks.mz) > most:
+                estimates, most = estimated, len(peaks.mz)
+        features = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+    features = _compact(features)
+    write_frame(features_path(stem), features)
+    return summarise(features) | {"notes": dict(notes), "estimates": estimates}
+
+
+def _compact(features: pd.DataFrame) -> pd.DataFrame:
+    """In order of m/z, without the columns that say nothing."""
+    known = [
+        name for name in _KEPT + _KEPT_SHORT if name in features and not (len(features) and features[name].isna().all())
+    ]
+    types = {name: np.float32 for name in _KEPT_SHORT if name in known} | {"charge": np.int32}
+    return features[known].astype(types).sort_values(["mz", "rt", "intensity"], ignore_index=True)

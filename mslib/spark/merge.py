@@ -1,0 +1,83 @@
+"""`mslib merge`: one MasterMap from several. SuperHirn: Mueller et al., Proteomics 7:3470, 2007, section 4."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mslib.errors import UsageError
+from mslib.io import fs
+from mslib.params.merge import MergeParams
+from mslib.params.resolve import resolve
+from mslib.spark.assembly import Study, assemble
+from mslib.spark.design import load_sheet
+from mslib.spark.earlier import EarlierMap, pooled_ids
+from mslib.spark.job import Job, run_job
+from mslib.spark.plan import PathLike, Plan, as_paths
+from mslib.spark.result import Result, as_stored
+from mslib.spark.store import MANIFEST, StoredResult
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def merge(
+    spark: SparkSession | None,
+    results: Iterable[Result | PathLike],
+    out: PathLike,
+    *,
+    samples: PathLike | None = None,
+    preset: str | None = None,
+    config: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Align and link whole MasterMaps, without their raw files. The new result numbers its features afresh."""
+    params, out = resolve(MergeParams, preset, config, settings), fs.absolute(out)
+    given = [results] if isinstance(results, str | Result) else results
+    sources = sorted({it.root: it for it in map(as_stored, given)}.values(), key=lambda it: it.root)
+    if len(sources) < 2:
+        raise UsageError("merge needs at least two different results")
+    if out in [it.root for it in sources]:
+        raise UsageError(f"{out} is one of the results to merge; give the new one a folder of its own")
+    earlier = _with_distinct_names(sources)
+    runs = pd.concat([it.table("runs") for it in earlier]).sort_values("run", ignore_index=True)
+    if (twice := runs["path"][runs["status"] != "failed"].duplicated()).any():
+        raise UsageError(f"{runs['path'][twice.idxmax()]} is in more than one of the results, and would count twice")
+    if samples is None:
+        sheet = pd.concat([_samples(it) for it in earlier]).sort_values("run", ignore_index=True)
+    else:
+        sheet = load_sheet(samples, runs["run"].tolist())
+    inputs = [*(it.path(MANIFEST) for it in sources), *map(fs.absolute, as_paths(samples))]
+    plan = Plan("merge", out, params, inputs, overwrite=overwrite)
+    return run_job(spark, plan, partial(_stages, runs, sheet, earlier, params))
+
+
+def _stages(runs: pd.DataFrame, sheet: pd.DataFrame, earlier: list[EarlierMap], params: MergeParams, job: Job) -> None:
+    if len({it.stored.manifest["job"] == "pda" for it in earlier}) > 1:
+        job.warnings.append(
+            "Results of pda and of lcms measure intensity differently, and only pda keeps isotopes apart."
+        )
+    assemble(job, Study(runs, sheet, earlier=earlier, ids=pooled_ids(earlier)), params)
+
+
+def _with_distinct_names(sources: Sequence[StoredResult]) -> list[EarlierMap]:
+    """A name that several results use is prefixed with the result's folder."""
+    runs = [it.read("runs")["run"].tolist() for it in sources]
+    uses = Counter(run for names in runs for run in names)
+    folders = [fs.name(it.root) for it in sources]
+    prefixes = folders if len(set(folders)) == len(folders) else [f"{it}{k}" for k, it in enumerate(folders, 1)]
+    return [
+        EarlierMap(stored, {run: run if uses[run] == 1 else f"{prefix}/{run}" for run in names})
+        for stored, names, prefix in zip(sources, runs, prefixes)
+    ]
+
+
+def _samples(earlier: EarlierMap) -> pd.DataFrame:
+    """A run that was its own sample stays so under its new name."""
+    before, after = earlier.stored.read("samples"), earlier.table("samples")
+    return after.assign(sample=after["sample"].mask(before["sample"] == before["run"], after["run"]))
