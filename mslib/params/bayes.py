@@ -19,7 +19,7 @@ class BayesParams:
     probability: float = setting(0.8, "Lowest posterior probability of a peak.", low=0.01, high=1)
     fdr: float = setting(0.05, "Highest expected share of false peaks in a sample.", low=0, high=0.5)
     period: float = setting(1.0005, "Spacing of the chemical noise in m/z.", low=0.99, high=1.01)
-    burn_in: int = setting(200, "Sweeps in which each of the sampler's two chains adapts.", low=50, high=1_000_000)
+    burn_in: int = setting(120, "Sweeps in which each of the sampler's two chains adapts.", low=50, high=1_000_000)
     draws: int = setting(
         3000, "Most sweeps of each chain after burn-in; they stop once the result is steady.", low=200, high=1_000_000
     )

@@ -49,7 +49,9 @@ class ScaleParams:
 
 @dataclass(frozen=True)
 class PeakParams:
-    method: Literal["local-maximum", "bayes"] = setting("local-maximum", "How the peaks of the matrix are detected.")
+    method: Literal["local-maximum", "bayes"] = setting(
+        "local-maximum", "How the peaks of the matrix are detected; bayes changes some defaults (docs/bayes.md)."
+    )
     noise: Literal["mad", "supersmoother"] = setting("mad", "Noise estimate.")
     snr: float = setting(2.0, "A local maximum is a peak above this multiple of the noise.", low=0)
     half_window: int = setting(
@@ -124,3 +126,18 @@ class MaldiParams:
 def _check_width(section: str, tolerance: Tolerance) -> None:
     if tolerance.relative > 0.05:
         raise UsageError(f"{section}.tolerance is {tolerance}; it can be at most 50000ppm")
+
+
+@dataclass(frozen=True)
+class ReflectorParams(MaldiParams):
+    """The defaults of peaks.method=bayes. Those for linear mode would run the isotopes together."""
+
+    transform: TransformParams = TransformParams("none")
+    smooth: SmoothParams = SmoothParams(half_window=4)
+    peaks: PeakParams = PeakParams("bayes", snr=5.0, half_window=10)
+    warp: WarpParams = WarpParams(tolerance=Tolerance(0.3, "Da"))
+    bin: BinParams = BinParams(tolerance=Tolerance(0.15, "Da"))
+
+    def __post_init__(self) -> None:
+        if self.transform.method != "none":
+            raise UsageError("peaks.method=bayes models the intensities as they are, so transform.method must be none")

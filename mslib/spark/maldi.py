@@ -15,7 +15,7 @@ from mslib.align.binning import Bins
 from mslib.errors import UsageError
 from mslib.io import archives, fs
 from mslib.io.maldi_inputs import Source, find_sources, list_spots
-from mslib.params.maldi import MaldiParams
+from mslib.params.maldi import MaldiParams, ReflectorParams
 from mslib.params.resolve import resolve, suggestion
 from mslib.spark import maldi_tasks as tasks
 from mslib.spark.job import Job, run_job
@@ -63,6 +63,8 @@ def maldi(
     if trained and trained.root == out:
         raise UsageError(f"{out} is the reference result; choose another --out")
     params = saved_recipe(trained).params if trained else resolve(MaldiParams, preset, config, settings)
+    if not trained and params.peaks.method == "bayes":
+        params = resolve(ReflectorParams, preset, config, settings)
     passed_over: list[str] = []
     sources = find_sources(as_paths(inputs), passed_over, sheet)
     urls = [source.path for source in sources if archives.is_url(source.path)]
@@ -94,6 +96,11 @@ def _stages(sources: Sequence[Source], passed_over: list[str], trained: StoredRe
     with job.stage("align"):
         reference = _reference_peaks(job, params, first_peaks, is_usable, trained)
         sample_peaks = _align(job, study, recipe, reference, batches)
+    if params.peaks.method == "bayes":
+        from mslib.spark.bayes import detect_peaks
+
+        with job.stage("bayes"):
+            batches, sample_peaks = detect_peaks(job, study, recipe, batches)
     with job.stage("bin"):
         features = trained.read("consensus") if trained else None
         bins = _features(job, study, params, sample_peaks) if features is None else features["mz"].to_numpy()
@@ -218,7 +225,8 @@ def _measure(job: Job, study: Study, recipe: Recipe, features: Bins | np.ndarray
         "between m/z {:.1f} and {:.1f}.".format(*recipe.span)
     )
     if not len(mz):
-        job.warnings.append("No peak is frequent enough to be a feature. Lower filter.min_frequency or peaks.snr.")
+        threshold = "bayes.probability" if recipe.params.peaks.method == "bayes" else "peaks.snr"
+        job.warnings.append(f"No peak is frequent enough to be a feature. Lower filter.min_frequency or {threshold}.")
 
 
 def _matrix_parts(job: Job, features: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:

@@ -66,7 +66,9 @@ class Recipe:
 
     def reuses_first_peaks(self, spots: Sequence[Spot]) -> bool:
         """Whether the sample's peaks are those of the first pass, which a warp then only moves."""
-        return len(spots) == 1 and (self.params.peaks.method, self.params.peaks.noise) == ("local-maximum", "mad")
+        if self.params.peaks.method == "bayes":
+            return True  # until its own stage replaces them
+        return len(spots) == 1 and self.params.peaks.noise == "mad"
 
 
 class Sample(NamedTuple):
@@ -140,7 +142,7 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
     draft.write("mz_warps", _warp_rows(matches, aligned), batch.number)
     runs = [{"run": run, **_warp_facts(pairs, aligned[run])} for run, pairs in matches.items()]
     owners = [sample.number for sample in batch.samples]
-    return Aligned(write_peaks(_sample_peaks_path(draft, batch), owners, found), runs)
+    return Aligned(write_peaks(sample_peaks_path(draft, batch), owners, found), runs)
 
 
 def _sample_peaks(recipe: Recipe, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
@@ -176,11 +178,11 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
     feature_mz = centres(features)
     shape = len(feature_mz), len(owners)
     mz, intensity, filled = np.repeat(feature_mz, shape[1]).reshape(shape), np.full(shape, np.nan), np.ones(shape, bool)
-    for column, (sample, own) in enumerate(zip(batch.samples, _by_owner(_sample_peaks_path(draft, batch), owners))):
+    for column, (sample, own) in enumerate(zip(batch.samples, _by_owner(sample_peaks_path(draft, batch), owners))):
         bins = features if isinstance(features, Bins) else bins_around(*own, features, recipe.params.bin.tolerance)
         rows, at = bins.members(*own)
         if recipe.params.matrix.fill and len(rows) < len(feature_mz):
-            intensity[:, column] = scaling.resample(recipe.sample_spectrum(sample.spots, matches), feature_mz)
+            intensity[:, column] = _heights_at(recipe, draft, sample, matches, feature_mz)
         mz[rows, column], intensity[rows, column], filled[rows, column] = own[0][at], own[1][at], False
     rows, columns = np.nonzero(~np.isnan(intensity))
     cells = {"mz": mz[rows, columns], "intensity": intensity[rows, columns], "filled": filled[rows, columns]}
@@ -191,11 +193,21 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
     return path
 
 
+def _heights_at(
+    recipe: Recipe, draft: Draft, sample: Sample, matches: Mapping[str, Matches], mz: np.ndarray
+) -> np.ndarray:
+    if recipe.params.peaks.method == "bayes":
+        from mslib.spark.bayes import heights_at
+
+        return heights_at(draft, sample.number, mz)
+    return scaling.resample(recipe.sample_spectrum(sample.spots, matches), mz)
+
+
 def centres(bins: Bins | np.ndarray) -> np.ndarray:
     return bins.mz if isinstance(bins, Bins) else bins
 
 
-def _sample_peaks_path(draft: Draft, batch: Batch) -> str:
+def sample_peaks_path(draft: Draft, batch: Batch) -> str:
     return draft.scratch(f"peaks-{batch.number}.parquet")
 
 

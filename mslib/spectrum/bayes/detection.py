@@ -14,7 +14,7 @@ from mslib.params.bayes import BayesParams
 from mslib.spectrum.bayes import grid, sampler
 from mslib.spectrum.bayes.fit import widen_for_misfit
 from mslib.spectrum.bayes.learning import learn
-from mslib.spectrum.bayes.model import Block
+from mslib.spectrum.bayes.model import FWHM, Block
 from mslib.spectrum.bayes.periods import Spectrum
 
 Columns = dict[str, np.ndarray]
@@ -44,7 +44,7 @@ def infer(block: Block, params: BayesParams) -> Columns:
         "effective_draws": posterior["effective_draws"],
     }
     estimates = {"mz": posterior["position"] + priors["centre"][:, None], "height": posterior["height"]}
-    for name, limits in {**estimates, "fwhm": posterior["width"] * np.sqrt(8 * np.log(2))}.items():
+    for name, limits in {**estimates, "fwhm": posterior["width"] * FWHM}.items():
         columns[f"{name}_low"], columns[name], columns[f"{name}_high"] = limits.T
     return columns
 
@@ -66,6 +66,17 @@ def q_values(probability: np.ndarray) -> np.ndarray:
     errors = np.sort(1 - probability)
     shares = np.cumsum(errors) / np.arange(1, len(errors) + 1)
     return shares[np.searchsorted(errors, 1 - probability, side="right") - 1]
+
+
+def expected_signal(periods: Columns, mz: np.ndarray) -> np.ndarray:
+    """The peaks of the periods around each m/z, each times its probability; NaN where there is no period."""
+    own = np.searchsorted(periods["period_start"], mz, side="right") - 1
+    near = own + np.array([[-1], [0], [1]])
+    exists = (near >= 0) & (near < len(periods["mz"]))
+    near = np.where(exists, near, 0)
+    z = FWHM * (mz - periods["mz"][near]) / periods["fwhm"][near]
+    signal = (exists * periods["probability"][near] * periods["height"][near] * np.exp(-0.5 * z * z)).sum(axis=0)
+    return np.where((own >= 0) & (mz <= periods["period_end"][own]), signal, np.nan)
 
 
 def _is_echo(periods: Columns) -> np.ndarray:

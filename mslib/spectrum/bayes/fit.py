@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mslib._jit import kernel
-from mslib.spectrum.bayes.model import RESIDUAL, Block, load_period, remove_background, work_array
+from mslib.spectrum.bayes.model import FWHM, RESIDUAL, Block, load_period, remove_background, work_array
 
 
 def peak_curve(block: Block, position: np.ndarray, height: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -31,6 +31,19 @@ def _residuals(block: Block, work: np.ndarray, left: np.ndarray) -> None:
         remove_background(work, bounds, means, prior, 0.0, prior["chemical_width"], np.bool_(True))
         for i in range(bounds[-1]):
             left[first + i] = work[RESIDUAL, i] / block.weight[first + i]
+
+
+def fitted_curves(block: Block, intensity: np.ndarray, periods: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """For each point: its replicate, m/z and `intensity`, the background, and the peak if one was detected."""
+    centre, counts = block.priors["centre"], np.diff(block.bounds, axis=1)
+    peak = peak_curve(block, periods["mz"] - centre, periods["detected"] * periods["height"], periods["fwhm"] / FWHM)
+    return {
+        "replicate": np.repeat(np.indices(counts.shape)[1], counts.ravel()),
+        "mz": block.x + np.repeat(centre, counts.sum(axis=1)),
+        "intensity": intensity,
+        "background": intensity - peak - residuals(block, peak),
+        "peak": peak,
+    }
 
 
 def widen_for_misfit(block: Block, posterior: np.ndarray) -> None:

@@ -17,19 +17,20 @@ from mslib.spectrum.bayes.model import (
     best_log_ratio,
     fit_rung,
     load_period,
+    log_width_density,
+    position_density,
     probability_of,
     project,
     remove_background,
     rung_range,
-    log_width_density,
-    position_density,
     work_array,
 )
 
 _MOST_POSITIONS = 400
 _ZOOM_POSITIONS, _ZOOM_WIDTHS = 11, 9
 _NEGLIGIBLE, _MINOR = 12.0, 7.0  # nats below the best node
-_WORTH_ZOOMING = 0.01  # posterior probability
+_WORTH_ZOOMING = 0.05  # posterior odds
+_RESOLVED = 0.65  # a posterior standard deviation, in steps
 
 
 class Survey(NamedTuple):
@@ -113,7 +114,7 @@ def _integrate_block(
                 log_bayes_factor[period] = evidence
                 odds = math.exp(min(evidence, 600.0)) * prior["probability"] / (1.0 - prior["probability"])
             for axis in range(2):
-                _quantiles(margins[axis], axes[axis], limits[period, axis])
+                _quantiles(margins[axis], axes[axis], moments[period, 2 * axis + 1], limits[period, axis])
             if odds < zoom_above or not _zoom(axes, moments[period], prior):
                 break
 
@@ -129,13 +130,15 @@ def _zoom(axes: np.ndarray, moments: np.ndarray, prior: np.void) -> bool:
     """Moves the grid onto a posterior that it does not resolve, as that of a tall peak. False if it does."""
     position, position_sd, log_width, width_sd = moments[0], math.sqrt(moments[1]), moments[2], math.sqrt(moments[3])
     inside = axes[1, 0] + 2.2 * width_sd < log_width < axes[1, 0] + axes[1, 1] * axes[1, 2] - 2.2 * width_sd
-    if inside and position_sd > 0.8 * axes[0, 1] and width_sd > 0.8 * axes[1, 1]:
+    width_is_resolved = inside and width_sd > _RESOLVED * axes[1, 1]
+    if width_is_resolved and position_sd > _RESOLVED * axes[0, 1]:
         return False
     reach = max(4.0 * position_sd, 2.0 * axes[0, 1])
     low, high = max(position - reach, prior["low"]), min(position + reach, prior["high"])
     _span(axes, 0, low, high, min(0.5 * math.exp(log_width), max(position_sd, reach / 5.0)), _ZOOM_POSITIONS)
-    reach = min(max(3.6 * width_sd, 1.8 * axes[1, 1]), 0.8)
-    _span(axes, 1, log_width - reach, log_width + reach, np.inf, _ZOOM_WIDTHS)
+    if not width_is_resolved:
+        reach = min(max(3.6 * width_sd, 1.8 * axes[1, 1]), 0.8)
+        _span(axes, 1, log_width - reach, log_width + reach, np.inf, _ZOOM_WIDTHS)
     return True
 
 
@@ -248,7 +251,8 @@ def _mean_and_variance(masses: np.ndarray, axes: np.ndarray, axis: int) -> tuple
 
 
 @kernel
-def _quantiles(masses: np.ndarray, axis: np.ndarray, limits: np.ndarray) -> None:
+def _quantiles(masses: np.ndarray, axis: np.ndarray, variance: float, limits: np.ndarray) -> None:
+    """Spreading each mass over its cell adds step^2 / 12 to the variance, which is taken off again."""
     total = 0.0
     for index in range(int(axis[2])):
         total += masses[index]
@@ -258,3 +262,5 @@ def _quantiles(masses: np.ndarray, axis: np.ndarray, limits: np.ndarray) -> None
             below += masses[index]
             index += 1
         limits[which] = axis[0] + axis[1] * (index + (QUANTILES[which] * total - below) / masses[index])
+    shrink = math.sqrt(max(variance / (variance + axis[1] ** 2 / 12), 0.5))
+    limits[0], limits[2] = limits[1] + shrink * (limits[0] - limits[1]), limits[1] + shrink * (limits[2] - limits[1])

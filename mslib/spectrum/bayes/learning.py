@@ -6,7 +6,7 @@ alternate over the whole spectrum: the background from the periods that look emp
 
 from __future__ import annotations
 
-import hashlib
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +16,14 @@ from mslib.spectrum.bayes import grid
 from mslib.spectrum.bayes.background import learn_background, learn_noise, learn_scales, ordinary_periods
 from mslib.spectrum.bayes.expansion import expand
 from mslib.spectrum.bayes.model import RUNGS, Block, probability_of
-from mslib.spectrum.bayes.periods import FEWEST_POINTS, Spectrum, UnsuitableSpectrum, cut_into_periods
+from mslib.spectrum.bayes.periods import (
+    FEWEST_POINTS,
+    UNRESOLVED,
+    Spectrum,
+    UnsuitableSpectrum,
+    bounds_of,
+    cut_into_periods,
+)
 from mslib.spectrum.bayes.windows import NEAR, WIDE, follow, window_sum
 
 _ROUNDS, _EM_STEPS = 4, 15
@@ -29,7 +36,7 @@ _VAGUE_RUNGS = 0.8 ** np.arange(RUNGS) / (0.8 ** np.arange(RUNGS)).sum()
 class Learnt(NamedTuple):
     block: Block  # of the periods that have points
     used: list[int]  # which of the given replicates the block's are; a flat one is left out
-    scales: np.ndarray  # of those, by [period, replicate]: their intensity over the block's
+    intensity: np.ndarray  # of the block's points, on the replicates' common scale
 
 
 class _PeakPriors(NamedTuple):
@@ -66,7 +73,11 @@ def learn(replicates: Sequence[Spectrum], period: float) -> Learnt:
         if done < _ROUNDS:
             peaks, probability = _better_peak_priors(peaks, grid.survey(block), block.priors, occupied)
             empty = ordinary * (1 - probability[:, None] + 1e-9)
-    return Learnt(_subset(block, occupied), used, scales[occupied])
+    # Where the peaks have outgrown the period, isotopes are no longer resolved.
+    resolved = occupied & (block.priors["width"] < _WIDTHS[1])
+    if not resolved.any():
+        raise UnsuitableSpectrum(UNRESOLVED)
+    return Learnt(_subset(block, resolved), used, periods.y[np.repeat(resolved, counts.sum(axis=1))])
 
 
 def _informative_in_fixed_order(replicates: Sequence[Spectrum]) -> list[int]:
@@ -74,21 +85,22 @@ def _informative_in_fixed_order(replicates: Sequence[Spectrum]) -> list[int]:
     used = [index for index, (mz, y) in enumerate(replicates) if len(mz) >= FEWEST_POINTS and np.ptp(y) > 0]
     if not used:
         raise UnsuitableSpectrum("the spectrum is empty or flat")
-    return sorted(used, key=lambda index: hashlib.sha256(b"".join(map(np.ndarray.tobytes, replicates[index]))).digest())
+    return sorted(used, key=lambda index: [zlib.crc32(array.tobytes()) for array in replicates[index]])
 
 
-def _subset(block: Block, periods: np.ndarray) -> Block:
-    return block._replace(
-        bounds=block.bounds[periods], chemical_mean=block.chemical_mean[periods], priors=block.priors[periods]
-    )
+def _subset(block: Block, chosen: np.ndarray) -> Block:
+    counts = np.diff(block.bounds, axis=1)
+    points = np.repeat(chosen, counts.sum(axis=1))
+    x, y, weight = block.x[points], block.y[points], block.weight[points]
+    return Block(x, y, weight, bounds_of(counts[chosen]), block.chemical_mean[chosen], block.priors[chosen])
 
 
 def _set_peak_priors(block: Block, peaks: _PeakPriors) -> None:
     for name, values in peaks._asdict().items():
         block.priors[name] = values
     # About the standard error of a height; the background takes some 30% of the information.
-    weight = np.add.reduceat(np.append(block.weight, 0), block.bounds[:, 0])
-    weight[block.bounds[:, 0] == block.bounds[:, -1]] = 1
+    weight, occupied = np.ones(len(block.priors)), block.bounds[:, 0] < block.bounds[:, -1]
+    weight[occupied] = np.add.reduceat(block.weight, block.bounds[occupied, 0])
     block.priors["height_unit"] = 1 / np.sqrt(0.7 * np.sqrt(np.pi) * peaks.width * np.maximum(weight, 1e-300))
 
 
@@ -100,11 +112,11 @@ def _first_peak_priors(block: Block, occupied: np.ndarray) -> _PeakPriors:
     )
     _set_peak_priors(block, peaks._replace(width=0.06 * ones))
     score = np.where(occupied, grid.scan(block), -np.inf)
-    picked = np.sort(np.argsort(score, kind="stable")[-int(np.clip(occupied.sum() // 20, 10, 100)) :])
-    evidence = []
+    picked = occupied & (score >= np.sort(score)[-int(np.clip(occupied.sum() // 20, 10, 100))])
+    trial, evidence = _subset(block, picked), []
     for width in _TRIAL_WIDTHS:
-        _set_peak_priors(block, peaks._replace(width=width * ones))
-        evidence.append(grid.scan(_subset(block, picked)))
+        _set_peak_priors(trial, _PeakPriors(*(values[picked] for values in peaks._replace(width=width * ones))))
+        evidence.append(grid.scan(trial))
     best = np.max(evidence, axis=0)
     support = np.exp(evidence - best)
     log_widths = np.log(_TRIAL_WIDTHS) @ support / support.sum(axis=0)

@@ -23,6 +23,8 @@ LADDER = 3.0 * 1.35 ** np.arange(RUNGS)  # in standard errors of a height; a low
 RUNG_SPREAD = 0.16  # a rung's standard deviation over its mean
 BROAD_SHARE = 0.1  # of the peaks, whose log width strays twice as far: an overloaded one is broad
 
+FWHM = math.sqrt(8 * math.log(2))  # in widths
+
 PRIOR = np.dtype(
     [
         ("centre", "f8"),  # m/z

@@ -12,7 +12,9 @@ from mslib.spectrum.bayes.windows import NEAR, WIDE, follow, running_quantile, w
 
 FEWEST_POINTS = 8  # of one replicate in one period
 FEWEST_PERIODS = 20
+_LEAST_SHARE = 0.1  # of the range; even a linear-mode spectrum is sampled finely near m/z 0
 _CHEMICAL_WIDTHS = 0.1, 0.25  # the lower limit is the paper's rho <= 7; above the upper, periods run together
+UNRESOLVED = "the spectrum is too coarse for the model: its peaks are too wide to resolve isotopes, as in linear mode"
 
 Spectrum = tuple[np.ndarray, np.ndarray]  # m/z ascending, intensity
 
@@ -46,11 +48,16 @@ def cut_into_periods(replicates: Sequence[Spectrum], period: float) -> Periods:
 
     starts, counts = np.stack([_usable_points(mz, borders) for mz, _ in replicates], axis=2)
     starts += np.cumsum([0] + [len(mz) for mz, _ in replicates[:-1]])
-    stops = np.cumsum(counts).reshape(counts.shape)
-    picked = np.arange(stops[-1, -1]) + np.repeat((starts - stops + counts).ravel(), counts.ravel())
+    bounds = bounds_of(counts)
+    picked = np.arange(bounds[-1, -1]) + np.repeat((starts - bounds[:, :-1]).ravel(), counts.ravel())
     x = np.concatenate([mz for mz, _ in replicates])[picked] - np.repeat(centre, counts.sum(axis=1))
     y = np.concatenate([intensity for _, intensity in replicates])[picked]
-    return Periods(centre, borders, chemical_width, x, y, np.column_stack([stops[:, 0] - counts[:, 0], stops]))
+    return Periods(centre, borders, chemical_width, x, y, bounds)
+
+
+def bounds_of(counts: np.ndarray) -> np.ndarray:
+    stops = np.cumsum(counts).reshape(counts.shape)
+    return np.column_stack([stops[:, 0] - counts[:, 0], stops])
 
 
 def _with_zeros_restored(mz: np.ndarray, intensity: np.ndarray) -> Spectrum:
@@ -80,23 +87,25 @@ def _nominal_borders(replicates: Sequence[Spectrum], period: float) -> np.ndarra
     low, high = min(mz[0] for mz, _ in replicates), max(mz[-1] for mz, _ in replicates)
     borders = (np.arange(np.floor(low / period) - 1, np.ceil(high / period) + 2) + 0.5) * period
     usable = np.flatnonzero(sum(_usable_points(mz, borders)[1] for mz, _ in replicates))
-    if len(usable) >= FEWEST_PERIODS:
+    if len(usable) >= max(FEWEST_PERIODS, _LEAST_SHARE * (high - low)):
         return np.arange(usable[0] - 1, usable[-1] + 3) * period + borders[0]
-    density = max(period / max(np.median(np.diff(mz)), 1e-9) for mz, _ in replicates)
-    if density < FEWEST_POINTS + 1 or high - low > 2 * FEWEST_PERIODS:
+    if high - low < FEWEST_PERIODS + 2:
         raise UnsuitableSpectrum(
-            f"the spectrum is too coarse for the model, which needs a profile with {FEWEST_POINTS} points across "
-            f"each period of {period:g} m/z and finds {len(usable)} such periods; the median spacing of the points "
-            f"is {period / density:.2g} m/z"
+            f"m/z {low:.1f} to {high:.1f} is too short a range to learn the noise from; {FEWEST_PERIODS} m/z are needed"
         )
+    spacing = min(np.median(np.diff(mz)) for mz, _ in replicates)
     raise UnsuitableSpectrum(
-        f"m/z {low:.1f} to {high:.1f} is too short a range to learn the noise from; {FEWEST_PERIODS} periods are needed"
+        f"the spectrum is too coarse for the model, which needs a profile with {FEWEST_POINTS} points in each period "
+        f"of {period:g} m/z: only {len(usable):,} of {(high - low) / period:,.0f} periods have as many, and the median "
+        f"spacing is {spacing:.2g} m/z"
     )
 
 
 def _per_period(operation: np.ufunc, values: np.ndarray, mz: np.ndarray, borders: np.ndarray) -> np.ndarray:
     """The sum, minimum or maximum of each usable period; NaN for the others."""
-    reduced = operation.reduceat(np.append(values, 0), np.searchsorted(mz, borders))[:-1]
+    edges = np.searchsorted(mz, borders)
+    inner = edges[edges < len(mz)]
+    reduced = np.resize(operation.reduceat(values, inner), len(edges))[:-1] if len(inner) else 0.0
     return np.where(_usable_points(mz, borders)[1] > 0, reduced, np.nan)
 
 
@@ -110,10 +119,7 @@ def _require_resolved(replicates: Sequence[Spectrum], borders: np.ndarray) -> No
         tallest = summits[np.argsort(rise[summits])[-10:]]
         depths.append((highest - lowest)[tallest] / rise[tallest])
     if len(depth := np.concatenate(depths)) and np.median(depth) < 0.5:
-        raise UnsuitableSpectrum(
-            "the spectrum is too coarse for the model, which needs resolved isotopes: "
-            "its tallest peaks are more than 1 m/z wide, as in linear mode"
-        )
+        raise UnsuitableSpectrum(UNRESOLVED)
 
 
 def _harmonics(mz: np.ndarray, intensity: np.ndarray, borders: np.ndarray, period: float) -> np.ndarray:
@@ -121,7 +127,7 @@ def _harmonics(mz: np.ndarray, intensity: np.ndarray, borders: np.ndarray, perio
     counts = np.maximum(_usable_points(mz, borders)[1], 1)
     mean = _per_period(np.add, intensity, mz, borders) / counts
     angle = (2 * np.pi * (mz / period - np.rint(mz / period))).astype(np.float32)
-    wave = np.cos(angle) + 1j * np.sin(angle).astype(float)
+    wave = (np.cos(angle) + 1j * np.sin(angle)).astype(complex)
     harmonics = np.column_stack(
         [
             (_per_period(np.add, intensity * power, mz, borders) - mean * _per_period(np.add, power, mz, borders))

@@ -112,13 +112,15 @@ def _run_chain(block: Block, period: int, work: np.ndarray, state: np.ndarray, b
     peak = _peptide_term(work[current], bounds, prior, squares, peptide[0], peptide[1])
 
     for sweep in range(-burn_in, draws.shape[1]):
-        first, second = _propose(chemical)
+        walk = sweep % 2 == 1  # fresh draws from the prior jump far, and between modes; the walk explores one
+        first, second = _propose(chemical) if walk else (np.random.normal(), np.random.normal())
         new_squares, new_background = _chemical_term(work[1 - current], bounds, means, prior, first, second)
         new_peak = _peptide_term(work[1 - current], bounds, prior, new_squares, peptide[0], peptide[1])
-        if _accept(chemical, first, second, new_background + new_peak - background - peak, sweep < 0):
+        change = 0.5 * (chemical[0] ** 2 + chemical[1] ** 2 - first**2 - second**2) if walk else 0.0
+        if _accept(chemical, first, second, new_background + new_peak - background - peak + change, walk and sweep < 0):
             current, squares, background, peak = 1 - current, new_squares, new_background, new_peak
 
-        for move in range(4):  # fresh draws from the prior jump between modes; the walk explores one
+        for move in range(4):
             walk = move % 2 == 1
             first, second = _propose(peptide) if walk else _draw_shape(prior)
             density = position_density(prior, first) * log_width_density(prior, second)
@@ -144,11 +146,10 @@ def _run_chain(block: Block, period: int, work: np.ndarray, state: np.ndarray, b
 def _chemical_term(
     work: np.ndarray, bounds: np.ndarray, means: np.ndarray, prior: np.void, shift: float, stretch: float
 ) -> tuple[float, float]:
-    """The sum of squares, and the log posterior of the chemical shape, without a peptide peak."""
+    """The sum of squares, and the log likelihood of the chemical shape, without a peptide peak."""
     width = prior["chemical_width"] * math.exp(stretch * prior["chemical_log_width_sd"])
     position = shift * prior["chemical_position_sd"]
-    squares, log_likelihood = remove_background(work, bounds, means, prior, position, width, np.bool_(False))
-    return squares, log_likelihood - 0.5 * (shift * shift + stretch * stretch)
+    return remove_background(work, bounds, means, prior, position, width, np.bool_(False))
 
 
 @kernel
