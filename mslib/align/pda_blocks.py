@@ -14,9 +14,12 @@ import pandas as pd
 from mslib.align.pda_clusters import bands, centroids, cluster_features, connected_components
 from mslib.align.pda_peaks import Finished, build_peaks
 from mslib.align.pda_thresholds import Thresholds, in_tolerances
+from mslib.params.base import Tolerance
 from mslib.params.pda import BlockParams, PdaParams
 
-MARGIN = 1.5  # in tolerances; a cluster further than 1 from a border joins nothing beyond it, and the rest is to spare
+# In tolerances. A component whose clusters are all further than 1 from a border joins nothing beyond it. A band is
+# judged by its mean, which moves a little as it grows; no band reaches both borders of a block.
+CLUSTER_MARGIN, BAND_MARGIN, NARROWEST_BLOCK = 1.01, 2.0, 4.01
 
 
 class Block(NamedTuple):
@@ -26,7 +29,7 @@ class Block(NamedTuple):
     is_crossed: bool  # some of `below` reach the upper border too, so both borders have to be refined as one
 
 
-def block_borders(sample: np.ndarray, weight: np.ndarray, params: BlockParams) -> np.ndarray:
+def block_borders(sample: np.ndarray, weight: np.ndarray, params: BlockParams, tolerance: Tolerance) -> np.ndarray:
     """The borders between blocks, from a sample of m/z in which each value stands for `weight` features."""
     if not len(sample):
         return np.empty(0)
@@ -37,7 +40,11 @@ def block_borders(sample: np.ndarray, weight: np.ndarray, params: BlockParams) -
     for mz, counts in zip(np.split(sample, cuts), np.split(weight, cuts)):
         pieces = max(int(np.ceil(counts.sum() / params.max_features)), 1)
         borders.append(mz[np.searchsorted(np.cumsum(counts), counts.sum() * np.arange(1, pieces) / pieces)])
-    return np.unique(np.concatenate(borders))
+    kept: list[float] = []
+    for border in np.unique(np.concatenate(borders)):
+        if not kept or border - kept[-1] > NARROWEST_BLOCK * tolerance.at(border):
+            kept.append(border)
+    return np.array(kept)
 
 
 def process_block(features: pd.DataFrame, low: float, high: float, params: PdaParams, limits: Thresholds) -> Block:
@@ -46,7 +53,11 @@ def process_block(features: pd.DataFrame, low: float, high: float, params: PdaPa
     cluster = np.empty(len(features), np.int64)
     cluster[by_mz] = cluster_features(features.iloc[by_mz], params.clustering, limits)
     group, mz = _construct(features, cluster, params, limits)
-    margin = MARGIN * limits.mz.at(mz)
+    margin = CLUSTER_MARGIN * limits.mz.at(mz)
+    if params.peaks.construction == "elution":
+        intensity = np.bincount(cluster, features["intensity"])
+        mz = (np.bincount(group, intensity * mz) / np.bincount(group, intensity))[group]
+        margin = BAND_MARGIN * limits.mz.at(mz)
     at_low, at_high = (np.bincount(group, near)[group][cluster] > 0 for near in (mz - margin < low, mz + margin > high))
     inside = ~(at_low | at_high)
     below, above = (features[side].assign(cluster=cluster[side]) for side in (at_low, at_high & ~at_low))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mslib.align.pda_thresholds import in_tolerances
+from mslib.align.pda_thresholds import USUAL_MZ, Instrument, in_tolerances
 from mslib.chromatogram.pda_elutions import at_apex, find_elutions, smooth, sums
 from mslib.chromatogram.run_model import estimate_elution, scan_interval
 from mslib.chromatogram.scatter import SIGMAS, Scatter, estimate_scatter
@@ -16,14 +16,13 @@ from mslib.params.base import Tolerance
 from mslib.scans import PeakMap
 
 SURVEYED_TRACES = 6000
-NARROWEST_PPM, WIDEST_DA = 4.0, 0.4  # runs differ by more than the first; unit masses stay apart under the second
+NARROWEST = 4e-6  # even a strong ion's m/z wanders by this share, with space charge and unresolved neighbours
+SLOWEST_SCAN = 12.0  # seconds
 SAME_ION = 0.16  # Da; wider than one scan's error on any instrument, narrower than the isotopes of charge 6
 
 
 class Survey(NamedTuple):
-    mz_tolerance: Tolerance
-    peak_width: float  # seconds at half height
-    scan_interval: float
+    instrument: Instrument
     strong_peaks: pd.DataFrame  # `mz`, `rt` and `intensity` of the apexes that the run can be aligned by
 
 
@@ -32,15 +31,15 @@ def survey(peaks: PeakMap) -> Survey:
     scatter, interval = estimate_scatter(peaks), scan_interval(peaks)
     traces = find_traces(peaks, scatter)
     width = estimate_elution(peaks, traces)[0] * interval
-    return Survey(_tolerance(peaks, scatter), width, interval, _strong_peaks(peaks, traces, width, interval))
+    return Survey(
+        Instrument(_tolerance(peaks, scatter), width, interval), _strong_peaks(peaks, traces, width, interval)
+    )
 
 
-def _tolerance(peaks: PeakMap, scatter: Scatter) -> Tolerance:
+def _tolerance(peaks: PeakMap, scatter: Scatter) -> float:
     """What holds the centroids of an ion of median intensity."""
     sigmas = SIGMAS * np.sqrt(1 + scatter.knee / max(float(np.median(peaks.intensity)), scatter.faint))
-    if scatter.absolute:
-        return Tolerance(min(sigmas * scatter.absolute, WIDEST_DA), "Da")
-    return Tolerance(max(sigmas * scatter.relative * 1e6, NARROWEST_PPM), "ppm")
+    return float(max(sigmas * (scatter.absolute + scatter.relative * USUAL_MZ), NARROWEST * USUAL_MZ))
 
 
 def _strong_peaks(peaks: PeakMap, traces: Traces, width: float, interval: float) -> pd.DataFrame:
@@ -73,20 +72,29 @@ def above_threshold(peaks: PeakMap, bin_width: Tolerance, quantile: float) -> np
 
 def as_peak_map(mz: np.ndarray, rt: np.ndarray, intensity: np.ndarray) -> PeakMap:
     """A peak list in which each distinct time is a scan."""
-    order = np.lexsort((intensity, mz, rt))
+    order = np.lexsort((mz, rt))
     times, starts = np.unique(rt[order], return_index=True)
     return PeakMap(times, np.append(starts, len(rt)), mz[order], intensity[order].astype(np.float32))
 
 
-def lists_scans(peaks: PeakMap) -> bool:
-    """Whether a list has a row for each scan of a peak, and not one for the whole peak: its strong ions then recur."""
-    strongest = np.argsort(-peaks.intensity, kind="stable")[: max(min(len(peaks.mz) // 10, 200), 10)]
-    recurs = [
-        all(
-            0 <= other < len(peaks.rt)
-            and (np.abs(peaks.mz[peaks.offsets[other] : peaks.offsets[other + 1]] - mz) < SAME_ION).any()
-            for other in (scan - 1, scan + 1)
-        )
-        for mz, scan in zip(peaks.mz[strongest], scans_of(peaks, strongest))
-    ]
-    return sum(recurs) > 0.4 * len(recurs)
+def recurrence(mz: np.ndarray, rt: np.ndarray, intensity: np.ndarray) -> float:
+    """The usual seconds between the rows of a strong ion: the scan interval, if a list has a row for each scan."""
+    count = min(max(len(mz) // 10, 10), 200, len(mz))
+    least = np.partition(intensity, -count)[-count] if count else 0
+    mz, rt, intensity = (values[intensity >= least / 4] for values in (mz, rt, intensity))
+    steps = [np.inf]
+    for row in np.lexsort((mz, rt, -intensity))[:count]:
+        after = rt[(np.abs(mz - mz[row]) < SAME_ION) & (intensity >= intensity[row] / 4)] - rt[row]
+        steps.append((after[after > 0].min(initial=np.inf) - after[after < 0].max(initial=-np.inf)) / 2)
+    return float(np.quantile(steps, 0.4, method="lower"))
+
+
+def survey_list(mz: np.ndarray, rt: np.ndarray, intensity: np.ndarray, per_scan: bool | None) -> Survey | None:
+    """None for a list with a row for each whole peak. Unless `per_scan` says, that is one in which no ion recurs."""
+    interval = recurrence(mz, rt, intensity)
+    times = np.unique(rt)
+    if len(times) < 2 or not (interval <= SLOWEST_SCAN if per_scan is None else per_scan):
+        return None
+    if 1.5 * np.median(np.diff(times)) < interval <= SLOWEST_SCAN:  # kinds of scan alternate, or times are not scans'
+        rt = np.round(rt / interval) * interval
+    return survey(as_peak_map(mz, rt, intensity))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 from mslib.errors import UsageError
 from mslib.params.base import Tolerance, setting
+from mslib.params.mastermap import AlignParams, MatrixParams, NormalizeParams
+from mslib.params.screen import ScreenParams
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,9 @@ class ExtractionParams:
     bin_width: Tolerance | None = setting(None, "The m/z width of the chromatograms that the threshold is taken from")
     threshold: float = setting(
         0.4, "Centroids of a raw run that lie below this quantile of their chromatogram are dropped", low=0, high=1
+    )
+    list_rows: Literal["scans", "peaks"] | None = setting(
+        None, "Whether a peak list has a row for each scan of a peak, or one for the whole peak"
     )
 
 
@@ -67,7 +72,11 @@ class PeakParams:
 
 @dataclass(frozen=True)
 class PdaParams:
-    extraction: ExtractionParams = field(default_factory=ExtractionParams)
-    blocks: BlockParams = field(default_factory=BlockParams)
-    clustering: ClusteringParams = field(default_factory=ClusteringParams)
-    peaks: PeakParams = field(default_factory=PeakParams)
+    extraction: ExtractionParams = ExtractionParams()
+    blocks: BlockParams = BlockParams()
+    clustering: ClusteringParams = ClusteringParams()
+    peaks: PeakParams = PeakParams()
+    align: AlignParams = AlignParams()
+    normalize: NormalizeParams = NormalizeParams()
+    matrix: MatrixParams = MatrixParams()
+    screen: ScreenParams = ScreenParams()

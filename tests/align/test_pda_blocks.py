@@ -109,13 +109,14 @@ def test_a_block_narrower_than_a_peak_is_crossed():
 
 def test_borders_at_multiples_of_the_width():
     mz = np.arange(432.0, 448)
-    assert block_borders(mz, np.ones(16), BlockParams(width=5)).tolist() == [435, 440, 445]
+    assert block_borders(mz, np.ones(16), BlockParams(width=5), LIMITS.mz).tolist() == [435, 440, 445]
+    assert block_borders(mz, np.ones(16), BlockParams(width=1), Tolerance(0.9, "Da")).tolist() == [433, 437, 441, 445]
 
 
 @given(st.integers(0, 2**32), st.sampled_from([None, 5.0]))
 def test_blocks_follow_density(seed, width):
     rng = np.random.default_rng(seed)
     mz = np.append(rng.uniform(400, 1600, 5000), rng.normal(500, 0.5, 20_000))
-    borders = block_borders(np.sort(mz)[::10], np.full(2500, 10.0), BlockParams(width, 1000))
+    borders = block_borders(np.sort(mz)[::10], np.full(2500, 10.0), BlockParams(width, 1000), Tolerance(1, "ppm"))
     assert np.bincount(np.searchsorted(borders, mz, "right")).max() <= 1020
     assert width or len(borders) == 24

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mslib.chromatogram.pda_extraction import above_threshold, as_peak_map, lists_scans, survey
+from mslib.align.pda_thresholds import as_tolerance
+from mslib.chromatogram.pda_extraction import above_threshold, as_peak_map, survey, survey_list
 from mslib.params.base import Tolerance
 from mslib.simulate.pda import SpikeIn
 
@@ -35,14 +36,17 @@ def test_the_threshold_against_dense_chromatograms(seed, quantile):
     ("error", "unit", "low", "high"), [(0, "ppm", 5, 10), (1e-5, "ppm", 30, 55), (1e-4, "Da", 0.14, 0.25)]
 )
 def test_the_tolerance_follows_the_instrument(error, unit, low, high):
-    found = survey(simulated(error))
-    assert found.mz_tolerance.unit == unit
-    assert low < found.mz_tolerance.value < high
+    found = survey(simulated(error)).instrument
+    tolerance = as_tolerance(found.mz_tolerance)
+    assert tolerance.unit == unit
+    assert low < tolerance.value < high
     assert found.peak_width == pytest.approx(2.355 * 6, rel=0.15)
 
 
-def test_a_list_of_scans_is_told_from_a_list_of_whole_peaks():
-    peaks = simulated()
-    apexes = survey(peaks).strong_peaks
-    assert lists_scans(peaks)
-    assert not lists_scans(as_peak_map(apexes.mz.to_numpy(), apexes.rt.round().to_numpy(), apexes.intensity.to_numpy()))
+@pytest.mark.parametrize("jitter", [0, 0.1])
+def test_a_list_of_scans_is_told_from_a_list_of_whole_peaks(jitter):
+    mz, rt, intensity = SpikeIn(20_000, (400, 460)).run(0).to_numpy().T
+    found = survey_list(mz, rt + np.random.default_rng(0).normal(0, jitter, len(rt)), intensity, None)
+    assert found.instrument[1:] == pytest.approx((2.355 * 6, 1), rel=0.15)
+    assert survey_list(*found.strong_peaks.to_numpy().T, None) is None
+    assert survey_list(mz, rt, intensity, False) is None

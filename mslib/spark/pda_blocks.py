@@ -1,0 +1,149 @@
+"""The stages of `pda` that work by m/z block: clustering, and the refinement across their borders."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mslib.align.pda_blocks import block_borders, process_block, refine_border
+from mslib.align.pda_peaks import Finished
+from mslib.align.pda_thresholds import Thresholds
+from mslib.align.warp import Warp
+from mslib.params.pda import PdaParams
+from mslib.spark.job import Job
+from mslib.spark.store import Draft, read_frame, write_frame
+
+_DRIVER_ROWS = 300_000  # fewer are done sooner than a Spark job starts
+_TASK_ROWS = 200_000
+
+
+class Run(NamedTuple):
+    number: int  # its place in the `runs` table
+    path: str
+    warp: Warp
+    channels: list[dict[str, Any]]
+
+
+class Layout(NamedTuple):
+    """Blocks in order of channel and m/z. A channel is a polarity and FAIMS voltage; its outer borders are infinite."""
+
+    channel: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def blocks_of(self, channel: int, mz: np.ndarray) -> np.ndarray:
+        first, stop = np.searchsorted(self.channel, [channel, channel + 1])
+        return first + np.searchsorted(self.high[first:stop], mz, "right")
+
+
+class Stored(NamedTuple):
+    """A file of finished peaks."""
+
+    path: str
+    peaks: dict[int, int]  # how many lie in each block
+    rows: int
+    dropped: dict[str, int]
+
+
+class _Clustered(NamedTuple):
+    finished: Stored
+    below: tuple[str, int]  # the file of the features that stay open at this border, and their number
+    above: tuple[str, int]
+    is_crossed: bool
+
+
+class _Border(NamedTuple):
+    number: int
+    block: int  # one beside it
+    sides: list[tuple[str, int]]
+
+
+@dataclass(frozen=True)
+class _Tasks:
+    """What runs on the executors."""
+
+    draft: Draft
+    layout: Layout
+    params: PdaParams
+    limits: Thresholds
+
+    def split(self, item: tuple[int, Run]) -> Iterator[tuple[int, pd.DataFrame]]:
+        place, run = item
+        features = read_frame(run.path)
+        channels, rt = features.pop("channel").to_numpy(), features["rt"].to_numpy()
+        mz = features["mz"].to_numpy() * run.warp.mz_factor(features["mz"].to_numpy(), rt)
+        block = np.empty(len(mz), np.int32)
+        for channel in np.unique(channels):
+            block[channels == channel] = self.layout.blocks_of(channel, mz[channels == channel])
+        return iter(features.assign(mz=mz, rt_aligned=run.warp.time(rt), run=np.int32(place)).groupby(block))
+
+    def cluster(self, block: int, features: pd.DataFrame) -> _Clustered:
+        done = process_block(features, self.layout.low[block], self.layout.high[block], self.params, self.limits)
+        below = self._keep(f"below-{block}", done.below), len(done.below)
+        above = self._keep(f"above-{block}", done.above), len(done.above)
+        return _Clustered(self._store(f"block-{block}", block, done.finished), below, above, done.is_crossed)
+
+    def refine(self, border: _Border) -> Stored:
+        sides = [read_frame(path) for path, _ in border.sides]
+        return self._store(f"border-{border.number}", border.block, refine_border(sides, self.params, self.limits))
+
+    def _store(self, name: str, beside: int, finished: Finished) -> Stored:
+        """A peak goes to the block that holds its mean m/z, so that ids follow m/z wherever the borders are."""
+        peak = finished.rows["peak"].to_numpy()
+        mz, rt = (np.bincount(peak, finished.rows[name]) / np.bincount(peak) for name in ("mz", "rt_aligned"))
+        block = self.layout.blocks_of(self.layout.channel[beside], mz)
+        rows = finished.rows.assign(block=block[peak], peak_mz=mz[peak], peak_rt=rt[peak])
+        return Stored(self._keep(name, rows), Counter(block.tolist()), len(rows), finished.dropped)
+
+    def _keep(self, name: str, rows: pd.DataFrame) -> str:
+        path = self.draft.scratch(f"pda-{name}.parquet")
+        if len(rows):
+            write_frame(path, rows)
+        return path
+
+
+def plan_blocks(runs: Sequence[Run], params: PdaParams, limits: Thresholds) -> Layout:
+    samples = defaultdict(list)
+    for channel in (channel for run in runs for channel in run.channels):
+        samples[channel["channel"]].append(channel)
+    blocks = []
+    for code, channels in sorted(samples.items()):
+        mz, weight = (np.concatenate([channel[name] for channel in channels]) for name in ("mz", "weight"))
+        edges = [-np.inf, *block_borders(mz, weight, params.blocks, limits.mz), np.inf]
+        blocks += [(code, low, high) for low, high in zip(edges, edges[1:])]
+    return Layout(*map(np.array, zip(*blocks)))
+
+
+def find_peaks(job: Job, runs: Sequence[Run], layout: Layout, limits: Thresholds) -> list[Stored]:
+    tasks = _Tasks(job.draft, layout, job.plan.params, limits)
+    with job.stage("cluster"):
+        items = list(enumerate(runs))
+        blocks = job.engine.by_block("Clustering", tasks.split, items, tasks.cluster, blocks=len(layout.low))
+    with job.stage("refine"):
+        borders = _borders(blocks)
+        options = batching(len(borders), sum(size for border in borders for _, size in border.sides))
+        refined = job.engine.map("Refining borders", tasks.refine, borders, **options)
+    return [block.finished for block in blocks.values()] + refined
+
+
+def _borders(blocks: dict[int, _Clustered]) -> list[_Border]:
+    """Each border's open features. The two borders of a block that a peak crosses count as one."""
+    sides: dict[int, list[tuple[str, int]]] = defaultdict(list)
+    beside, carried = {}, dict[int, int]()
+    for number, block in sorted(blocks.items()):
+        lower = carried.get(number, number)
+        upper = carried[number + 1] = lower if block.is_crossed else number + 1
+        for border, side in ((lower, block.below), (upper, block.above)):
+            if side[1]:
+                sides[border].append(side)
+                beside[border] = number
+    return [_Border(border, beside[border], sides[border]) for border in sides]
+
+
+def batching(items: int, rows: int) -> dict[str, Any]:
+    return {"on_driver": rows < _DRIVER_ROWS, "per_task": max(items * _TASK_ROWS // max(rows, 1), 1)}
