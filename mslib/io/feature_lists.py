@@ -44,6 +44,7 @@ def is_feature_list(path: str) -> bool:
 class Sniffed(NamedTuple):
     holds_features: bool
     names_runs: bool  # so it may hold several
+    lacks_a_column: bool = False  # it has m/z, but no time or no intensity
 
 
 def sniff(path: str) -> Sniffed:
@@ -53,7 +54,9 @@ def sniff(path: str) -> Sniffed:
     layout = read_layout(path, EXPECTED)
     if layout.header is None:
         return Sniffed(layout.width in (3, 4), False)
-    return Sniffed(feature_tables.is_feature_header(layout.header), feature_tables.names_runs(layout.header))
+    missing = feature_tables.missing_columns(layout.header)
+    holds_features = not missing and not feature_tables.is_search_result(layout.header)
+    return Sniffed(holds_features, feature_tables.names_runs(layout.header), missing in (["rt"], ["intensity"]))
 
 
 def list_format(path: str) -> str:
@@ -132,7 +135,14 @@ def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) ->
     """The runs for `lcms` and `pda`. `besides` are the job's other files, such as its sample sheet."""
     others = {fs.absolute(path) for path in besides if path}
     named = {fs.absolute(pattern) for pattern in patterns}
-    look = cache(sniff)
+    incomplete: set[str] = set()
+
+    @cache
+    def look(path: str) -> Sniffed:
+        sniffed = sniff(path)
+        incomplete.update([path] if sniffed.lacks_a_column else [])
+        return sniffed
+
     held = cache(partial(_runs_held, look=look))
 
     def wanted(paths: list[str]) -> list[str]:
@@ -141,12 +151,11 @@ def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) ->
         lists = [path for path in paths if raw and not is_raw_run(path) and path not in named]
         # What another tool made of the raw runs beside it would count them twice.
         derived = [path for path in lists if not raw.isdisjoint(map(names.run_name, [path, *held(path)]))]
-        if derived:
-            listed = ", ".join(fs.name(path) for path in derived[:3]) + ", ..." * (len(derived) > 3)
-            logging.getLogger("mslib").warning(f"mslib: passed over feature lists of the raw runs: {listed}")
+        _passed_over("feature lists of the raw runs", derived)
         return sorted(set(paths) - set(derived))
 
     files = find_inputs(patterns, partial(is_run, look=look), narrow=wanted)
+    _passed_over("tables that have m/z but no column for time or intensity", sorted(incomplete - others - named))
     whole = [file for file in files if len(held(file.path)) < 2]
     parts = [(file, run) for file in files if len(held(file.path)) > 1 for run in held(file.path)]
     uses = Counter([file.run for file in whole] + [run for _, run in parts])
@@ -154,6 +163,12 @@ def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) ->
         name = run if run and uses[run] == 1 else f"{file.run}/{run}"
         whole.append(file._replace(run=name, path=f"{file.path}#{run}"))
     return sorted(whole)
+
+
+def _passed_over(what: str, paths: list[str]) -> None:
+    if paths:
+        listed = ", ".join(fs.name(path) for path in paths[:3]) + ", ..." * (len(paths) > 3)
+        logging.getLogger("mslib").warning(f"mslib: passed over {what}: {listed}")
 
 
 def _runs_held(path: str, look: Callable[[str], Sniffed]) -> list[str]:

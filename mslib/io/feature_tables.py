@@ -29,6 +29,7 @@ SPELLINGS: dict[str, tuple[str, ...]] = {
 EXPECTED = (*SPELLINGS["mz"], *SPELLINGS["rt"][:-1])
 _RUN = ("raw file", "run", "sample", "file", "file name")
 _IDENTIFIED = ("peptide", "sequence", "modified sequence")
+_SPECTRUM = ("scannr", "spectrum", "scan number", "psm_id")
 _UNIT_SUFFIX = re.compile(r"(rt|retentiontime|rettime|time|rtapex)(?:in)?(min|mins|minutes|s|sec|secs|seconds|ms)")
 _MZMINE2 = re.compile(r"(.+?) (?:peak|feature) (area|height|m/z|rt start|rt end|rt|charge)", re.IGNORECASE)
 _MZMINE3 = re.compile(r"datafile:(.+):(area|height|mz|rt_range:min|rt_range:max|rt|charge)")
@@ -40,9 +41,13 @@ class Dialect(NamedTuple):
     unit: str
 
 
+LONGEST_GRADIENT = 400  # minutes
+AS_IN_MZML = ""
+SLOWEST_CYCLE = 0.12  # minutes from scan to scan; as seconds, it would be faster than survey scans come
+
 _DIALECTS = (
     Dialect("Dinosaur", ("rtApex", "intensitySum", "mostAbundantMz"), "minute"),
-    Dialect("biosaur2", ("rtApex", "nIsotopes", "nScans"), "minute"),
+    Dialect("biosaur2", ("rtApex", "rtStart", "rtEnd", "nIsotopes", "nScans"), AS_IN_MZML),
     Dialect("MaxQuant", ("Raw file", "m/z", "Retention time"), "minute"),
     Dialect("MZmine", ("row m/z", "row retention time"), "minute"),
     Dialect("MZmine", ("id", "mz", "rt_range:min"), "minute"),
@@ -59,13 +64,14 @@ def dialect(header: list[str] | None) -> Dialect:
     )
 
 
-def is_feature_header(header: list[str]) -> bool:
-    """Whether it has m/z, time and intensity, and is not a search engine's list of matches."""
-    places = _places(header)
-    is_search = find_column(header, *_IDENTIFIED) is not None and (
-        find_column(header, "scannr", "spectrum", "scan number", "psm_id") is not None
-    )
-    return "mz" in places and "rt" in places and ("intensity" in places or bool(_run_columns(header))) and not is_search
+def missing_columns(header: list[str]) -> list[str]:
+    present = {*_places(header), *(["intensity"] if _run_columns(header) else [])}
+    return [name for name in ("mz", "rt", "intensity") if name not in present]
+
+
+def is_search_result(header: list[str]) -> bool:
+    """A search engine's matches have m/z, time and intensity too, but a row for each spectrum."""
+    return find_column(header, *_IDENTIFIED) is not None and find_column(header, *_SPECTRUM) is not None
 
 
 def names_runs(header: list[str]) -> bool:
@@ -77,10 +83,8 @@ def read_runs(path: str) -> Iterator[tuple[str, Columns]]:
     table = read_table(path, EXPECTED)
     places = _places(table.header) if table.header else _places_without_header(table)
     by_run = _run_columns(table.header or [])
-    for name in ("mz", "rt", "intensity"):
-        if name not in places and not (by_run and name == "intensity"):
-            spellings, found = ", ".join(SPELLINGS[name][:4]), ", ".join((table.header or [])[:12])
-            raise InputError(path, f"it has no column for {name} (such as {spellings}); its columns are {found}")
+    if table.header and (missing := missing_columns(table.header)):
+        raise InputError(path, f"it has no column named {missing[0]}; its columns are {', '.join(table.header[:12])}")
     shared = _columns(table, places, required=("mz", "rt"))
     if by_run:
         for run, own in by_run.items():
@@ -132,6 +136,7 @@ def _columns(table: Table, places: Mapping[str, int], required: Sequence[str] = 
     columns = {name: _numbers(table, name, place, name in required) for name, place in places.items()}
     header = table.header or [""] * table.width
     default = (_unit(header[places["rt"]], "rt") if "rt" in places else "") or dialect(table.header).unit
+    default = default or _unit_by_scan_rate(table, columns)
     for name in columns.keys() & {"rt", "rt_start", "rt_end"}:
         unit = _unit(header[places[name]], name) or default
         if unit not in SECONDS:
@@ -139,6 +144,14 @@ def _columns(table: Table, places: Mapping[str, int], required: Sequence[str] = 
         with np.errstate(over="ignore"):
             columns[name] *= SECONDS[unit]
     return columns
+
+
+def _unit_by_scan_rate(table: Table, columns: Columns) -> str:
+    """biosaur2 keeps the time unit of the mzML file without naming it."""
+    steps = table.numbers(table.find("nScans") or 0) - 1
+    cycles = (columns["rt_end"] - columns["rt_start"])[steps > 0] / steps[steps > 0]
+    is_slow = 2 * np.count_nonzero(cycles > SLOWEST_CYCLE) > len(cycles)
+    return "second" if is_slow or columns["rt"].max(initial=0) > LONGEST_GRADIENT else "minute"
 
 
 def _numbers(table: Table, name: str, place: int, required: bool) -> np.ndarray:

@@ -10,12 +10,12 @@ from urllib.parse import unquote
 import numpy as np
 
 from mslib.io import names
+from mslib.io.feature_tables import LONGEST_GRADIENT
 from mslib.io.records import number
 from mslib.io.streams import reading
 from mslib.io.xml_tree import elements
 
 _FIELDS = ("mz", "rt", "charge", "intensity", "rt_start", "rt_end", "quality")
-LONGEST_GRADIENT = 400  # minutes
 
 
 def read_featurexml(path: str) -> Iterator[tuple[str, dict[str, np.ndarray]]]:

@@ -17,7 +17,7 @@ from mslib.io.streams import Unreadable, open_content
 from mslib.scans import Series
 
 _GROUP = re.compile(rb"<referenceableParamGroup(\s[^<]*+)((?:<(?!/?referenceableParamGroup)[^<]*+)*+)")
-_FRAGMENT_LEVEL = re.compile(rb'<cvParam [^<]*?"MS:1000511"[^<]*? value="([2-9])"')
+_PLAIN_LEVEL = re.compile(rb'"MS:1000511"(?: name="ms level")? value="([1-9])"')
 _ARRAY_LENGTH = re.compile(rb"""\sarrayLength\s*=\s*["']([^"']*)""")
 _MOBILITY_ARRAY = re.compile("mobility|drift time", re.IGNORECASE)
 _CACHED_TAGS = 4096
@@ -57,7 +57,7 @@ class Document:
             blocks = xml_scan.split_at(stream, b"spectrum", b"spectrumList", b"mzML")
             self._read_header(next(blocks).partition(b"<chromatogramList")[0])
             for block in blocks:
-                if not fragments and (level := _FRAGMENT_LEVEL.search(block, 0, 600)):
+                if not fragments and (level := _PLAIN_LEVEL.search(block, 0, 600)) and level[1] != b"1":
                     yield Element("", {cv.MS_LEVEL: Term("ms level", level[1].decode(), "")}, "0", b"", 0)
                 else:
                     yield self._element(block)

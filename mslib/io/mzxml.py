@@ -14,6 +14,7 @@ from mslib.io.records import Record, filter_voltage, number, scan_window
 from mslib.io.streams import Unreadable, open_content
 from mslib.scans import Series
 
+_MORE_THAN_A_PAIR = re.compile(rb"<peaks[^<>]*+>\s*+[^<\s]{40}")
 _AMOUNT = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
 _DURATION = re.compile(
     rf"(-?)P(?:0+Y)?(?:0+M(?=.*T))?(?:{_AMOUNT}D)?T?(?:{_AMOUNT}H)?(?:{_AMOUNT}M)?(?:{_AMOUNT}S)?", re.IGNORECASE
@@ -27,7 +28,7 @@ def read_records(path: str) -> Iterator[Record]:
         depth = 0
         for block in blocks:
             tag = block[: block.find(b"<", 1)] if b"<" in block[1:4096] else block[:4096]
-            depth += (not tag.rstrip().endswith(b"/>")) - block.count(b"</scan>", max(block.rfind(b"</peaks"), 0))
+            depth += (not tag.rstrip().endswith(b"/>")) - block.count(b"</scan", max(block.rfind(b"</peaks"), 0))
             if depth > limits.MAX_XML_DEPTH:
                 raise Unreadable(xml_scan.TOO_DEEP)
             yield _record(path, xml_scan.attributes(tag), block)
@@ -69,7 +70,7 @@ def _time(duration: str) -> tuple[str | float, str] | None:
 
 def _decode(block: bytes, peaks_count: str) -> tuple[np.ndarray, np.ndarray]:
     length = int(number(peaks_count, "peaksCount"))
-    if length == 0:  # converters write a placeholder pair, or nothing
+    if length == 0 and not _MORE_THAN_A_PAIR.search(block):  # converters write a placeholder pair, or nothing
         return np.empty(0), np.empty(0)
     found: dict[str, np.ndarray] = {}
     at = block.find(b"<peaks")

@@ -54,11 +54,23 @@ class Record:
             raise InputError(self.path, f"spectrum {self.id!r}: {error}") from None
         if len(mz) != len(intensity):
             raise InputError(self.path, f"spectrum {self.id!r}: its m/z and intensity arrays differ in length")
-        with np.errstate(invalid="ignore"):
-            mz = np.ascontiguousarray(mz, np.float64)
-            is_single = intensity.dtype.kind == "f" and intensity.itemsize <= 4
-            intensity = np.ascontiguousarray(intensity, np.float32 if is_single else np.float64)
+        is_single = intensity.dtype.kind == "f" and intensity.itemsize <= 4
+        mz, intensity = _as_native(mz, np.float64), _as_native(intensity, np.float32 if is_single else np.float64)
+        if not len(mz) or (_is_ascending(mz) and np.count_nonzero(np.isfinite(intensity)) == len(mz)):
+            return mz, intensity
         return _tidy(mz, intensity, Counter() if notes is None else notes)
+
+
+def _as_native(values: np.ndarray, dtype: type) -> np.ndarray:
+    if values.dtype == dtype:
+        return np.ascontiguousarray(values)
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        return values.astype(dtype)
+
+
+def _is_ascending(mz: np.ndarray) -> bool:
+    """And finite: NaN fails every comparison, and an infinity can only be at an end."""
+    return np.count_nonzero(mz[1:] >= mz[:-1]) == len(mz) - 1 and math.isfinite(mz[0]) and math.isfinite(mz[-1])
 
 
 def _tidy(mz: np.ndarray, intensity: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:

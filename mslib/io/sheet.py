@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -25,6 +26,7 @@ def read_sheet(path: str, runs: Sequence[str]) -> pd.DataFrame:
         cells = read_table(path, RUN_COLUMNS + SAMPLE_COLUMNS).frame()
     except InputError as error:
         raise UsageError(f"the sample sheet {error}") from None
+    cells = cells[[name for name in cells if not re.fullmatch(r"column \d+", name) or any(cells[name])] or list(cells)]
     index = _RunIndex(runs)
     key = _run_column(path, cells, index)
     is_sdrf = key.lower() == SDRF_FILE
@@ -35,12 +37,22 @@ def read_sheet(path: str, runs: Sequence[str]) -> pd.DataFrame:
     labels = cells.drop(columns=[key, sample or key])
     if is_sdrf:
         samples, labels = _sdrf_samples(samples, cells), _sdrf_labels(labels)
-    columns = {"run": list(runs), "sample": [name or run for name, run in zip(samples, runs)]}
+    columns: dict[str, Sequence[str | None]] = {
+        "run": list(runs),
+        "sample": [_label(path, name) or run for name, run in zip(samples, runs)],
+    }
     for name in labels:
-        if name.split(".")[0].lower() in ("run", "sample") and name.partition(".")[2].lstrip("0123456789") == "":
-            raise UsageError(f"the sample sheet {path} has two columns named '{name.split('.')[0]}'")
-        columns[name] = [label or None for label in labels[name]]
+        if repeated := re.fullmatch(r"(run|sample)(\.\d+)?", name, re.IGNORECASE):
+            raise UsageError(f"the sample sheet {path} has two columns named '{repeated[1]}'")
+        columns[_label(path, name)] = [_label(path, label) or None for label in labels[name]]
     return pd.DataFrame(columns, dtype=object)
+
+
+def _label(path: str, text: str) -> str:
+    """Labels that look the same are the same, whichever system typed them."""
+    if "\ufffd" in text:
+        raise UsageError(f"the sample sheet {path} has {text!r} in an unknown encoding; save it as UTF-8 or xlsx")
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 class _RunIndex:

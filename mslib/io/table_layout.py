@@ -20,6 +20,7 @@ SAMPLE_LINES = 400
 
 _COMMENT = re.compile(r"\s*(#+\s|#+$|//|```|~~~)")
 _QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]++|"")*+"')
+_LONG_NON_ASCII = re.compile(rb"[\x80-\xff]{4}")
 _UNITS = r"s|secs?|seconds?|min|mins|minutes?|ms|msec|milliseconds?|h|hours?"
 _UNIT_CELL = re.compile(rf"[\[(].*[\])]|{_UNITS}|da|th|u|amu|m/z|counts?|cps|a\.?u\.?|units?|-", re.IGNORECASE)
 _NUMBERS_APART = re.compile(r"\s*[-+\d][\d.,eE+-]*+(?<!,)([ \t]++[-+\d][\d.,eE+-]*+(?<!,))++\s*")
@@ -50,18 +51,26 @@ def split_name(name: str) -> tuple[str, str]:
 
 
 def to_utf8(content: bytes) -> bytes:
-    """The text with plain line feeds. What is neither Unicode nor ASCII is taken for the Western Windows code page."""
+    """The text with plain line feeds."""
     if encoding := _wide_encoding(content):
         content = content.decode(encoding, "replace").encode()
     elif not content.isascii():
         try:
             codecs.getincrementaldecoder("utf-8")().decode(content)
         except UnicodeDecodeError:
-            content = content.decode("cp1252", "replace").encode()
+            content = _from_code_page(content).encode()
     if b"\0" in content:
         raise Unreadable("it is not a text table: it holds binary data")
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
+
+
+def _from_code_page(content: bytes) -> str:
+    """Western text has its accents one or two at a time. Any other code page cannot be told, and becomes U+FFFD."""
+    as_utf8 = content.decode("utf-8", "replace")
+    if len(as_utf8.encode()) - len(as_utf8) > 3 * as_utf8.count("\ufffd") and not _LONG_NON_ASCII.search(content):
+        return as_utf8  # UTF-8 with a stray byte
+    return content.decode("ascii" if _LONG_NON_ASCII.search(content) else "cp1252", "replace")
 
 
 def _wide_encoding(content: bytes) -> str | None:

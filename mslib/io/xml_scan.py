@@ -17,7 +17,7 @@ from mslib.io.streams import Unreadable
 CHUNK = 1 << 20
 _MAX_COMMENT_BYTES = 32 << 20
 
-_ATTRIBUTE = re.compile(r"""([\w:.-]++)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
+_ATTRIBUTE = re.compile(r"""\s([\w:.-]++)\s*+=\s*+(?:"([^"]*+)"|'([^']*+)')""", re.ASCII)
 _ROOT = re.compile(rb"<(?:([\w.-]++):)?([A-Za-z_][\w.-]*+)[\s/>]")
 _NOT_MARKUP = re.compile(rb"<!--.*?(?:-->|\Z)|<!\[CDATA\[(.*?)(?:\]\]>|\Z)", re.DOTALL)
 _TOO_LARGE = f"an XML element is larger than the limit of {limits.MAX_ELEMENT_BYTES >> 20} MiB"

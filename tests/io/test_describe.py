@@ -55,7 +55,8 @@ def test_a_sample_sheet_is_not_an_input(tmp_path):
     ],
 )
 def test_every_kind_has_the_promised_keys(real_data, name, kind, spectra):
-    assert is_known(path := str(real_data(name)))
+    path = str(real_data(name))
+    assert is_known(path)
     description = json.loads(json.dumps(describe(path), allow_nan=False))
     assert description.keys() >= {"path", "ms1_intensity", "rt_min", "rt_max"}
     assert kind in description["format"] and description["ms1_spectra"] == spectra

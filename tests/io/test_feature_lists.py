@@ -38,7 +38,9 @@ ONE_FEATURE = [
     ("Dinosaur", "mz\tmostAbundantMz\tcharge\trtStart\trtApex\trtEnd\tmass\tintensityApex\tintensitySum\n"
      "400.25\t400.75\t2\t1\t1.5\t2\t798.49\t10\t1000\n"),
     ("biosaur2", "massCalib\trtApex\tintensityApex\tintensitySum\tcharge\tnIsotopes\tnScans\tmz\trtStart\trtEnd\n"
-     "798.49\t1.5\t10\t1000\t2\t3\t9\t400.25\t1\t2\n"),
+     "798.49\t1.5\t10\t1000\t2\t3\t31\t400.25\t1\t2\n"),
+    ("biosaur2", "rtApex\tintensitySum\tcharge\tnIsotopes\tnScans\tmz\trtStart\trtEnd\n"
+     "90\t1000\t2\t3\t31\t400.25\t60\t120\n"),
     ("MaxQuant", "Raw file\tType\tCharge\tm/z\tMass\tRetention time\tIntensity\tSequence\n"
      "x\tMULTI\t2\t400.25\t798.49\t1.5\t1000\t \nx\tMSMS\t2\t500\t998\t3\t\tPEPTIDE\n"),
     ("MZmine", "row ID,row m/z,row retention time,x.mzML Peak charge,x.mzML Peak height,x.mzML Peak area,\n"
@@ -142,7 +144,7 @@ def test_a_file_of_several_runs_is_several_inputs(write, text):
         read_features(path)
 
 
-def test_what_lies_beside_the_runs_is_not_a_run(write, tmp_path):
+def test_what_lies_beside_the_runs_is_not_a_run(write, tmp_path, caplog):
     for name, text in {
         "a.csv": PLAIN,
         "b.mzML": "damaged",
@@ -153,10 +155,12 @@ def test_what_lies_beside_the_runs_is_not_a_run(write, tmp_path):
         "targets.csv": "sample,T1,T2,T3\n1,2,3,4\n",
         "notes.txt": "The column was changed on Monday, and the mass calibrated.\n",
         "empty.txt": "",
+        "inclusion.csv": "m/z,z,rt\n400,2,90\n",
         "psm.tsv": "Spectrum\tPeptide\tm/z\trt\tIntensity\ns\tPEPTIDE\t400\t1\t1\n",
     }.items():
         write(text, name)
     assert [file.run for file in find_runs([str(tmp_path)])] == ["a", "b", "failed"]
+    assert all(name in caplog.text for name in ("b.features.tsv", "evidence.txt", "inclusion.csv"))
     sheet = str(tmp_path / "samples.csv")
     assert [file.run for file in find_runs([str(tmp_path / "a.csv"), sheet], besides=[sheet])] == ["a"]
 
@@ -164,7 +168,7 @@ def test_what_lies_beside_the_runs_is_not_a_run(write, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("mz,rt,charge\n400,1,2\n", "no column for intensity"),
+        ("mz,rt,charge\n400,1,2\n", "no column named intensity"),
         ("mz,rt [scans],intensity\n400,1,2\n", "unknown time unit 'scans'"),
         (PLAIN + ",1,2,3\n", "line 3, mz: an empty cell"),
         (PLAIN + "-4,1,2,3\n", "line 3, mz: '-4'"),

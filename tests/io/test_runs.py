@@ -100,6 +100,9 @@ SPELLINGS = {
     "latin-1": lambda text: text.replace("scan=1", "é").encode("latin-1"),
     "gzip without the extension": lambda text: gzip.compress(text.encode()),
     "gzip in two members": lambda text: gzip.compress(text[:99].encode()) + gzip.compress(text[99:].encode()),
+    "version 1.0": lambda text: text.replace(
+        '<scanList count="1">', "<spectrumDescription><precursorList></precursorList>"
+    ).replace("</scanList>", "</spectrumDescription>"),
     "no level but a type": lambda text: text.replace('"MS:1000511" name="ms level"', '"MS:1000579" name=""'),
 }
 
@@ -246,6 +249,7 @@ REFUSED = {
     "no MS1 spectra, only chromatograms": mzml(),
     "'g' is used but not defined": mzml(spectrum(terms='<referenceableParamGroupRef ref="g"/>')),
     "ends before </msRun>": mzxml(scan())[:-20],
+    "does not hold the 0 points": mzxml(scan()).replace('peaksCount="2"', 'peaksCount="0"'),
     "compressionType 'lzma'": mzxml(scan()).replace('"none"', '"lzma"'),
     "root <html>": "<html></html>",
     "Thermo RAW": b"\x01" + b"\xa1" + "Finnigan".encode("utf-16-le"),

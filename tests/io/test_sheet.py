@@ -44,6 +44,20 @@ def test_accents_in_any_encoding_and_normal_form(sheet):
     assert sheet("run;group\né;Müller\n", [on_disk], "cp1252")["group"] == ["Müller"]
 
 
+def test_labels_that_look_the_same_are_the_same(sheet):
+    assert sheet("run,,g\na,,e\u0301 1\nb,,é\u00a01\n") == {
+        "run": ["a", "b"],
+        "sample": ["a", "b"],
+        "g": ["é 1", "é 1"],
+    }
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "cp1251"])
+def test_other_code_pages_are_not_guessed(sheet, encoding):
+    with pytest.raises(UsageError, match="save it as UTF-8"):
+        sheet("run,g\na,контроль\nb,x\n", encoding=encoding)
+
+
 def test_repeated_and_commented_rows(sheet):
     assert sheet("run,g\na,x\na,x\n#c,z\nb,y\n")["g"] == ["x", "y"]
 
