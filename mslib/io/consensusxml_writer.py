@@ -30,8 +30,8 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
     if len(source.identified):
         yield _identification_run(proteins, source.finished)
     yield f'<mapList count="{len(source.columns)}">\n'
-    for number, column in enumerate(source.columns.to_dict("records")):
-        yield f'<map id="{number}" name="{xml(column["path"])}" label="{xml(column["name"])}" size="{column["size"]}"/>\n'
+    for number, (path, name, size) in enumerate(source.columns[["path", "name", "size"]].to_numpy()):
+        yield f'<map id="{number}" name="{xml(path)}" label="{xml(name)}" size="{size}"/>\n'
     yield "</mapList>\n<consensusElementList>\n"
     member_ids = count(1)  # to OpenMS, an id of 0 is no id
     for part in source.parts():
@@ -51,9 +51,11 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
 
 
 def _place(item: Any, rt: float) -> str:
-    return (
-        f'rt="{0 if math.isnan(rt) else rt}" mz="{item.mz}" it="{0 if math.isnan(item.intensity) else item.intensity}"'
-    )
+    return f'rt="{_or_zero(rt)}" mz="{item.mz}" it="{_or_zero(item.intensity)}"'
+
+
+def _or_zero(value: float) -> float:
+    return 0 if math.isnan(value) else value
 
 
 def _identification_run(proteins: dict[str, str], date: str) -> str:

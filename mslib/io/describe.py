@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from mslib.errors import InputError
+from mslib.errors import InputError, UsageError
 from mslib.io import names, runs, xml_scan
-from mslib.io.discover import is_raw_run
+from mslib.io.discover import find_inputs, is_raw_run
 from mslib.io.streams import read_head
 
 Description = dict[str, Any]
@@ -22,11 +23,12 @@ def is_known(path: str) -> bool:
     """Whether a file in a folder is one that `describe` should be given."""
     if is_raw_run(path):
         return True
-    from mslib.io import feature_lists, identifications, maldi
+    from mslib.io import archives, feature_lists, identifications, maldi
 
     try:
         return (
             feature_lists.is_run(path)
+            or archives.is_archive(path)
             or maldi.maldi_format(path) is not None
             or identifications.is_identification_file(path)
             or (names.extension(path) in names.TABLES and _is_text_spectrum(path))
@@ -42,9 +44,11 @@ def describe(path: str) -> Description:
 
 
 def _describe_other(path: str) -> Description:
-    from mslib.io import feature_lists, identifications, maldi
+    from mslib.io import archives, feature_lists, identifications, maldi
 
-    if maldi.maldi_format(path):
+    if archives.is_archive(path):
+        return _describe_archive(path)
+    if maldi.maldi_format(path) or maldi.is_companion(path):
         return maldi.describe(path)
     if identifications.identification_format(path) or identifications.is_identification_file(path):
         return identifications.describe_identifications(path)
@@ -53,6 +57,38 @@ def _describe_other(path: str) -> Description:
     if feature_lists.is_feature_list(path):
         return _describe_features(path)
     raise InputError(path, runs.why_not_a_run(path))
+
+
+def _describe_archive(path: str) -> Description:
+    """The totals over its members. Archives within it are not opened."""
+    from mslib.io import archives
+
+    members, notes = [], Counter[str]()
+    with tempfile.TemporaryDirectory() as folder:
+        archives.unpack(path, folder)
+        try:
+            files = find_inputs([folder], lambda member: not archives.is_archive(member) and is_known(member))
+        except UsageError:
+            raise InputError(path, "the archive holds no spectra") from None
+        for file in files:
+            try:
+                members.append(describe(file.path))
+                notes.update(members[-1].get("notes", {}))
+            except InputError as error:
+                notes[f"members that cannot be read ({error.cause})"] += 1
+    if not members:
+        raise InputError(path, f"the archive holds only {next(iter(notes))}")
+
+    def ends(name: str) -> list[float]:
+        return [one[key] for one in members for key in (f"{name}_min", f"{name}_max") if one.get(key) is not None]
+
+    return {
+        "format": "archive of " + ", ".join(sorted({str(one["format"]) for one in members})),
+        **{key: sum(one[key] for one in members) for key in ("ms1_spectra", "ms1_intensity")},
+        **_range("rt", ends("rt")),
+        **_range("mz", ends("mz")),
+        "notes": dict(notes),
+    }
 
 
 def _is_text_spectrum(path: str) -> bool:
@@ -74,7 +110,7 @@ def _is_text_spectrum(path: str) -> bool:
 def _describe_run(path: str) -> Description:
     notes: Counter[str] = Counter()
     others: Counter[int] = Counter()
-    times, ends, polarities, voltages = [], [], set(), set()
+    times, ends, polarities, voltages = list[float](), list[float](), set(), set()
     spectra, points, total = 0, 0, 0.0
     for spectrum in runs.read_spectra(path, notes, others):
         spectra += 1

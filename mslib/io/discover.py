@@ -15,6 +15,7 @@ from mslib.errors import UsageError
 from mslib.io import fs, names
 
 _VENDOR_FORMATS = (".raw", ".wiff", ".wiff2", ".d", ".baf", ".tdf", ".lcd")
+_CLUTTER = (".", "~$", "__MACOSX", "lost+found")
 _CONVERT = "vendor files have to be converted to mzML first, for instance with msconvert"
 
 
@@ -72,7 +73,8 @@ def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
         if entry and not entry.is_folder:
             return [entry]
         matches = [entry] if entry else _glob(path)
-        files = [file for match in matches for file in _walk(match, set(), is_named=match is entry)]
+        above = _identity(path) if entry else frozenset()
+        files = [file for match in (_children(path) if entry else matches) for file in _walk(match, above)]
     except OSError as error:
         raise UsageError(f"{pattern} cannot be listed: {error.strerror or error}") from None
     if not matches:
@@ -88,26 +90,40 @@ def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
     return found
 
 
-def _walk(entry: fs.Entry, above: set[str], *, is_named: bool = False) -> Iterator[fs.Entry]:
+def _walk(entry: fs.Entry, above: frozenset[tuple[int, int]] = frozenset()) -> Iterator[fs.Entry]:
+    """The files in and under a folder. `above` identifies the folders that hold it, to end loops of links."""
     if not entry.is_folder:
         yield entry
         return
-    real = entry.path if fs.is_uri(entry.path) else os.path.realpath(entry.path)
-    if real in above:  # a link back to a folder that holds this one
+    identity = _identity(entry.path)
+    if identity & above:
         return
     children = _children(entry.path)
-    if is_named or not _is_result(children):
+    if not _is_result(children):
         for child in children:
-            yield from _walk(child, above | {real})
+            yield from _walk(child, above | identity)
+
+
+def _identity(folder: str) -> frozenset[tuple[int, int]]:
+    status = None if fs.is_uri(folder) else os.stat(folder)
+    return frozenset([(status.st_dev, status.st_ino)] if status and status.st_ino else [])
 
 
 def _children(folder: str) -> list[fs.Entry]:
     """Without hidden files, Office's lock files and the folders that archivers and file systems leave."""
-    entries = fs.listing(folder)
-    if not fs.is_uri(folder):  # a link whose target is gone is still an input, to be reported
-        listed = {fs.name(entry.path) for entry in entries}
-        entries += [fs.Entry(fs.join(folder, name), 0, 0, False) for name in os.listdir(folder) if name not in listed]
-    return [entry for entry in entries if not fs.name(entry.path).startswith((".", "~$", "__MACOSX", "lost+found"))]
+    if fs.is_uri(folder):
+        return [entry for entry in fs.listing(folder) if not fs.name(entry.path).startswith(_CLUTTER)]
+    with os.scandir(folder) as items:  # several times faster than Arrow, and a MALDI study has many folders
+        return sorted(_local_entry(item) for item in items if not item.name.startswith(_CLUTTER))
+
+
+def _local_entry(item: os.DirEntry[str]) -> fs.Entry:
+    try:
+        if item.is_dir():
+            return fs.Entry(item.path, 0, 0, True)
+        return fs.Entry(item.path, item.stat().st_size, item.stat().st_mtime_ns, False)
+    except OSError:  # a link whose target is gone is still an input, to be reported
+        return fs.Entry(item.path, 0, 0, False)
 
 
 def _is_result(children: Iterable[fs.Entry]) -> bool:
@@ -136,7 +152,7 @@ def _matching(folder: fs.Entry, part: str) -> list[fs.Entry]:
     if literal := fs.stat(fs.join(folder.path, part)):
         return [literal]
     if part == "**":
-        below = {fs.parent(file.path) for file in _walk(folder, set(), is_named=True)}
+        below = {fs.parent(file.path) for file in _walk(folder)}
         return [fs.Entry(path, 0, 0, True) for path in sorted(_with_ancestors(below, folder.path))]
     children = _children(folder.path)
     return [] if _is_result(children) else [c for c in children if fnmatch.fnmatchcase(fs.name(c.path), part)]

@@ -56,7 +56,7 @@ def split_at(stream: BinaryIO, element: bytes, last: bytes, root: bytes) -> Iter
 
     The rest is only read to see that `root` is closed, so that a truncated file is never taken for a short one.
     """
-    opening, pieces, size = b"<" + element, [], 0
+    opening, pieces, size = b"<" + element, list[bytes](), 0
     chunks = _plain_chunks(stream)
     for chunk in chunks:
         start = 0

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -35,6 +36,15 @@ def test_a_run(tmp_path):
 def test_a_feature_list(tmp_path):
     (path := tmp_path / "a.csv").write_text("mz,rt [min],z,intensity\n400,1,2,10\n500,2,3,20\n")
     expected = {"ms1_spectra": 0, "features": 2, "feature_intensity": 30, "rt_max": 120, "charges": [2, 3]}
+    assert describe(str(path)).items() >= expected.items()
+
+
+def test_an_archive_is_the_sum_of_its_members(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        for name, text in {"a/1.csv": "100,1\n200,2\n", "2.txt": "50 4\n60 8\n", "3.mzML": "", "notes.md": "x"}.items():
+            archive.writestr(name, text)
+    notes = {"members that cannot be read (the file is empty)": 1}
+    expected = {"ms1_spectra": 2, "ms1_intensity": 15, "mz_min": 50, "mz_max": 200, "notes": notes}
     assert describe(str(path)).items() >= expected.items()
 
 

@@ -50,7 +50,8 @@ def lcms(tmp_path_factory):
         [(4, ODD, 400.5, 2, 65, 61, 3, 30, True), (4, "a", 400.25, 2, 55, 59, 1, 10, False),
          (0, ODD, 500.0, 0, 95, 90, 5, 50, False), (7, "a", 400.25, 2, 200, 200, 7, 70, False),
          (9, "a", 600.0, 1, 300, 300, 9, 90, False)],
-        columns=["feature_id", "run", "mz", "charge", "rt", "rt_aligned", "intensity", "intensity_normalized", "filled"],
+        columns=["feature_id", "run", "mz", "charge", "rt", "rt_aligned", "intensity", "intensity_normalized",
+                 "filled"],
     ).assign(rt_start=[NAN, 50, NAN, NAN, NAN], rt_end=[NAN, 70, NAN, NAN, NAN])  # fmt: skip
     features = pd.DataFrame(
         [(4, 400.25, 2, 60, 2, 20, 1, "PECK", MODIFIED, "@P<1>;P2", True), (0, 500.0, 0, 90, 1, 50, 1, *[None] * 4),
@@ -146,7 +147,8 @@ def rows_of(path):
 
 def test_msstats_has_one_row_for_each_ion_and_run(exported, lcms):
     header, *rows = rows_of(exported(lcms, "msstats"))
-    assert header[:3] + header[6:] == ["ProteinName", "PeptideSequence", "PrecursorCharge", "Condition", "BioReplicate", "Run", "Intensity"]  # fmt: skip
+    assert header[:3] == ["ProteinName", "PeptideSequence", "PrecursorCharge"]
+    assert header[6:] == ["Condition", "BioReplicate", "Run", "Intensity"]
     ion = ["'@P<1>;P2", MODIFIED, "2", "NA", "NA", "L"]
     assert rows == [[*ion, "'-ctrl", "'+s", "a", "10.0"], [*ion, "treated", "'+s", "'" + ODD, "30.0"]]
 
