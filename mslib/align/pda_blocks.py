@@ -27,6 +27,7 @@ class Block(NamedTuple):
     below: pd.DataFrame  # the features, with their `cluster`, that stay open at the lower border
     above: pd.DataFrame
     is_crossed: bool  # some of `below` reach the upper border too, so both borders have to be refined as one
+    clusters: int
 
 
 def block_borders(sample: np.ndarray, weight: np.ndarray, params: BlockParams, tolerance: Tolerance) -> np.ndarray:
@@ -62,7 +63,7 @@ def process_block(features: pd.DataFrame, low: float, high: float, params: PdaPa
     inside = ~(at_low | at_high)
     below, above = (features[side].assign(cluster=cluster[side]) for side in (at_low, at_high & ~at_low))
     finished = _finish(features[inside], group[cluster[inside]], params, limits)
-    return Block(finished, below, above, bool((at_low & at_high).any()))
+    return Block(finished, below, above, bool((at_low & at_high).any()), len(group))
 
 
 def refine_border(sides: list[pd.DataFrame], params: PdaParams, limits: Thresholds) -> Finished:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 ISOTOPE_STEP = 1.00335
 LIMIT = 1000.0  # fainter centroids are not recorded
@@ -38,6 +41,13 @@ class SpikeIn:
         intensity = np.append(intensity, LIMIT * (1 + rng.exponential(0.4, specks)))
         order = np.lexsort((mz, scan))
         return pd.DataFrame({"mz": mz[order], "rt": scan[order] + 0.07 * (number % 12), "intensity": intensity[order]})
+
+    def write(self, folder: Path, runs: int = 12) -> None:
+        """As peak lists, named for whether they hold the spike."""
+        folder.mkdir(parents=True, exist_ok=True)
+        for number in range(runs):
+            table = pa.Table.from_pandas(self.run(number).round({"mz": 6, "rt": 2, "intensity": 0}))
+            pyarrow.csv.write_csv(table, folder / f"{'spiked' if number % 2 else 'control'}{number // 2:03d}.csv")
 
     def _digest(self) -> pd.DataFrame:
         rng = np.random.default_rng([self.seed, 0])

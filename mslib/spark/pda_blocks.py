@@ -16,6 +16,7 @@ from mslib.align.pda_thresholds import Thresholds
 from mslib.align.warp import Warp
 from mslib.params.pda import PdaParams
 from mslib.spark.job import Job
+from mslib.spark.schema import definition
 from mslib.spark.store import Draft, read_frame, write_frame
 
 _DRIVER_ROWS = 300_000  # fewer are done sooner than a Spark job starts
@@ -26,7 +27,6 @@ class Run(NamedTuple):
     number: int  # its place in the `runs` table
     path: str
     warp: Warp
-    channels: list[dict[str, Any]]
 
 
 class Layout(NamedTuple):
@@ -35,6 +35,8 @@ class Layout(NamedTuple):
     channel: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    polarity: np.ndarray
+    faims_cv: np.ndarray
 
     def blocks_of(self, channel: int, mz: np.ndarray) -> np.ndarray:
         first, stop = np.searchsorted(self.channel, [channel, channel + 1])
@@ -55,6 +57,7 @@ class _Clustered(NamedTuple):
     below: tuple[str, int]  # the file of the features that stay open at this border, and their number
     above: tuple[str, int]
     is_crossed: bool
+    description: dict[str, float]  # its row of `pda_blocks`
 
 
 class _Border(NamedTuple):
@@ -86,7 +89,17 @@ class _Tasks:
         done = process_block(features, self.layout.low[block], self.layout.high[block], self.params, self.limits)
         below = self._keep(f"below-{block}", done.below), len(done.below)
         above = self._keep(f"above-{block}", done.above), len(done.above)
-        return _Clustered(self._store(f"block-{block}", block, done.finished), below, above, done.is_crossed)
+        description = {
+            "polarity": self.layout.polarity[block],
+            "faims_cv": self.layout.faims_cv[block],
+            "mz_min": features["mz"].min(),
+            "mz_max": features["mz"].max(),
+            "n_centroids": len(features),
+            "n_clusters": done.clusters,
+        }
+        return _Clustered(
+            self._store(f"block-{block}", block, done.finished), below, above, done.is_crossed, description
+        )
 
     def refine(self, border: _Border) -> Stored:
         sides = [read_frame(path) for path, _ in border.sides]
@@ -107,15 +120,18 @@ class _Tasks:
         return path
 
 
-def plan_blocks(runs: Sequence[Run], params: PdaParams, limits: Thresholds) -> Layout:
+def plan_blocks(summaries: Sequence[dict[str, Any]], params: PdaParams, limits: Thresholds) -> Layout:
+    """From the runs' summaries, which hold a sample of each channel's m/z."""
     samples = defaultdict(list)
-    for channel in (channel for run in runs for channel in run.channels):
+    for channel in (channel for summary in summaries for channel in summary["channels"]):
         samples[channel["channel"]].append(channel)
     blocks = []
     for code, channels in sorted(samples.items()):
         mz, weight = (np.concatenate([channel[name] for channel in channels]) for name in ("mz", "weight"))
         edges = [-np.inf, *block_borders(mz, weight, params.blocks, limits.mz), np.inf]
-        blocks += [(code, low, high) for low, high in zip(edges, edges[1:])]
+        polarity = max((channel["polarity"] for channel in channels), key=abs)  # some runs may not state theirs
+        voltage = np.nan if channels[0]["faims_cv"] is None else channels[0]["faims_cv"]
+        blocks += [(code, low, high, polarity, voltage) for low, high in zip(edges, edges[1:])]
     return Layout(*map(np.array, zip(*blocks)))
 
 
@@ -124,6 +140,8 @@ def find_peaks(job: Job, runs: Sequence[Run], layout: Layout, limits: Thresholds
     with job.stage("cluster"):
         items = list(enumerate(runs))
         blocks = job.engine.by_block("Clustering", tasks.split, items, tasks.cluster, blocks=len(layout.low))
+    columns = list(definition("pda_blocks")["columns"])
+    job.draft.write("pda_blocks", pd.DataFrame([block.description for block in blocks.values()], columns=columns))
     with job.stage("refine"):
         borders = _borders(blocks)
         options = batching(len(borders), sum(size for border in borders for _, size in border.sides))

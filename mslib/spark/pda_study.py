@@ -50,12 +50,9 @@ def process_study(job: Job, files: Sequence[InputFile], sheet: pd.DataFrame, scr
     _write_runs(job, Study(table, sheet), leaves, replace(alignment, doubts=doubts))
     design = read_design(job, sheet, (table["status"] != "failed").to_numpy(), params.normalize)
 
-    runs = [
-        Run(number, features_path(it.stem), warp, it.summary["channels"])
-        for number, it, warp in zip(numbers, read, alignment.warps)
-    ]
-    layout = plan_blocks(runs, params, limits)
-    stored = find_peaks(job, [run._replace(channels=[]) for run in runs], layout, limits)
+    runs = [Run(number, features_path(it.stem), warp) for number, it, warp in zip(numbers, read, alignment.warps)]
+    layout = plan_blocks([it.summary for it in read], params, limits)
+    stored = find_peaks(job, runs, layout, limits)
     _summarise(job, sum(it.summary["centroids"] for it in read), len(layout.low), stored, limits)
     names = table["run"].tolist()
     with job.stage("write"):
@@ -72,9 +69,8 @@ def _thresholds(job: Job, read: Sequence[Outcome[InputFile]], alignment: Alignme
     instruments = [Instrument(*it.summary["instrument"]) if it.summary["instrument"] else None for it in read]
     per_scan = 2 * sum(kinds) >= len(kinds)
     limits = estimate_thresholds(instruments, per_scan, alignment.mz_spread, alignment.rt_spread, job.plan.params.peaks)
-    job.estimated["extraction"] = (
-        {"list_rows": "scans" if per_scan else "peaks"} if any(it.summary["is_list"] for it in read) else {}
-    )
+    if any(it.summary["is_list"] for it in read):
+        job.estimated["extraction"] = {"list_rows": "scans" if per_scan else "peaks"}
     job.estimated["peaks"] = {
         "mz_tolerance": str(limits.mz),
         "rt_tolerance": limits.rt,

@@ -38,17 +38,13 @@ def write_peaks(
         peaks.update(file.peaks)
         for block in file.peaks:
             paths[block].append(file.path)
-    # Where some runs do not state their polarity, those that do have the last word.
-    channels = sorted((channel for run in runs for channel in run.channels), key=lambda it: abs(it["polarity"]))
-    labels = {
-        it["channel"]: (it["polarity"], it["faims_cv"] if it["faims_cv"] is not None else np.nan) for it in channels
-    }
     blocks = sorted(peaks) or [0]
     first_ids = accumulate((peaks[block] for block in blocks), initial=0)
     parts = [
-        _Part(block, paths[block], first, *labels[layout.channel[block]]) for block, first in zip(blocks, first_ids)
+        _Part(block, paths[block], first, layout.polarity[block], layout.faims_cv[block])
+        for block, first in zip(blocks, first_ids)
     ]
-    work = partial(_write_part, writer, [run._replace(channels=[]) for run in runs])
+    work = partial(_write_part, writer, runs)
     return job.engine.map("Writing the MasterMap", work, parts, **batching(len(parts), sum(it.rows for it in stored)))
 
 
