@@ -95,7 +95,7 @@ def _matches(path: str) -> Iterator[Match]:
 
 def _record(match: Match) -> tuple[Any, ...]:
     if not match.sequence:
-        raise ValueError(f"a match has no peptide sequence ({match.spectrum or match.source})")
+        raise ValueError(f"the match of {match.spectrum or 'an unnamed spectrum'} has no peptide sequence")
     peptide = peptidoform(match.sequence, match.modifications, match.stated_mass if match.stated_mass > 0 else None)
     measured = not (peptide.mass > 0 and match.charge)
     mz = match.precursor_mz if measured else (peptide.mass + match.charge * PROTON) / abs(match.charge)

@@ -20,13 +20,18 @@ def read_targets(path: str, samples: Sequence[str]) -> pd.DataFrame:
     try:
         table = read_table(path, (*SAMPLE_COLUMNS, "run"))
         key = table.find(*SAMPLE_COLUMNS, "run")
-        if key is None or table.width < 2:
+        columns = {name: it for it, name in enumerate(table.frame()) if it != key and not _is_remark(table.text(it))}
+        if key is None or not columns:
             raise InputError(path, "it needs a column 'sample' and a column of amounts for each target")
         names = _samples(table, key, samples)
-        columns = {name: place for place, name in enumerate(table.frame()) if place != key}
         return pd.DataFrame({name: _amounts(table, place, name) for name, place in columns.items()}, names)
     except InputError as error:
         raise UsageError(f"the targets file {error}") from None
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A column of words is not a target, so a sample sheet with a column of amounts will do as a targets file."""
+    return any(cells) and all(cell[0].isalpha() for cell in cells if cell)
 
 
 def _samples(table: Table, key: int, samples: Sequence[str]) -> list[str]:

@@ -18,7 +18,7 @@ from mslib.params.ids import IdsParams
 from mslib.spark.job import Job
 from mslib.spark.store import Draft, read_frame, write_frame
 
-_SMALL_BYTES = 20_000_000  # read sooner than a Spark job starts
+_SMALL_BYTES = 3_000_000  # read in about the time that Spark takes to start a task
 _USUAL_TOLERANCE = Tolerance(20, "ppm")
 _LOW_SHARE = 0.7
 
@@ -30,8 +30,14 @@ def find_id_files(paths: Sequence[str]) -> list[InputFile]:
 def read_ids(job: Job, files: Sequence[InputFile], runs: Mapping[str, str], params: IdsParams) -> pd.DataFrame:
     """All trusted matches, in order of m/z. `runs` gives each run's file. A file that is of no use is left out."""
     paths = [file.path for file in files]
-    small = sum(file.size for file in files) < _SMALL_BYTES
-    outcomes = job.engine.map("Reading identifications", partial(_read, dict(runs), params), paths, on_driver=small)
+    tasks = sum(file.size for file in files) // _SMALL_BYTES
+    outcomes = job.engine.map(
+        "Reading identifications",
+        partial(_read, dict(runs), params),
+        paths,
+        per_task=max(1, len(paths) // max(tasks, 1)),
+        on_driver=tasks == 0,
+    )
     read = [outcome for outcome in outcomes if isinstance(outcome, Identified)]
     for error in (outcome for outcome in outcomes if isinstance(outcome, InputError)):
         job.leave_out(error.path, error.cause)

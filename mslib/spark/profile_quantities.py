@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mslib.io import fs, text_safety
+from mslib.io import fs
 from mslib.spark.job import Job
+from mslib.spark.matrix import write_matrix
 from mslib.spark.sample_matrix import long_form
 from mslib.spark.store import Draft
 from mslib.stats.lfq import max_lfq
@@ -48,7 +49,7 @@ def quantify(job: Job, peptides: pd.DataFrame, ions: Ions, samples: Sequence[str
     of_peptides, of_proteins = (pd.concat(frames) for frames in zip(*levels))
 
     described = identified[["peptide_id", "sequence", "peptidoform", "protein"]]
-    _write_matrix(job.draft.path("peptide_matrix.tsv"), described, of_peptides.loc[identified["peptide_id"]], samples)
+    _write_matrix(job.draft.path("peptide_matrix.tsv"), described, of_peptides, samples)
     counts = identified["owner"].value_counts()[of_proteins.index]
     described = pd.DataFrame({"protein": counts.index, "n_peptides": counts.to_numpy()})
     _write_matrix(job.draft.path("protein_matrix.tsv"), described, of_proteins, samples)
@@ -77,9 +78,8 @@ def _levels(values: np.ndarray, keys: np.ndarray) -> tuple[pd.DataFrame, np.ndar
 
 
 def _write_matrix(path: str, described: pd.DataFrame, levels: pd.DataFrame, samples: Sequence[str]) -> None:
-    with fs.open_write(path) as stream:
-        stream.write(text_safety.line([*described, *samples], "\t").encode())
-        for texts, numbers in zip(described.fillna("").astype(str).to_numpy(), levels.to_numpy()):
-            cells = [text_safety.cell(text, "\t") for text in texts]
-            cells += [f"{value:.7g}" if value > 0 else "" for value in numbers.tolist()]
-            stream.write(("\t".join(cells) + "\n").encode())
+    """`levels` is indexed by the first column of `described`."""
+    values = levels.loc[described.iloc[:, 0]].to_numpy(np.float32)
+    pieces = (slice(start, start + _PEPTIDES_IN_A_TASK) for start in range(0, max(len(values), 1), _PEPTIDES_IN_A_TASK))
+    parts = ((described[it], long_form("key", described.iloc[it, 0], samples, value=values[it])) for it in pieces)
+    write_matrix(path, samples, parts)

@@ -1,10 +1,12 @@
 import json
+import shutil
+import tarfile
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from mslib import classify
+from mslib import classify, maldi
 from mslib.errors import MslibError, UsageError
 from tests.spark.made_results import make_result
 
@@ -100,3 +102,20 @@ def test_replicates_must_share_a_class(tmp_path):
     result.to_pandas("samples").assign(group=list("abaabbbb")).to_csv(tmp_path / "sheet.csv", index=False)
     with pytest.raises(UsageError, match="sample 's00' differ in 'group'"):
         classify(None, result, samples=tmp_path / "sheet.csv")
+
+
+def test_a_saved_model_and_its_reference_peaks_classify_new_spectra(real_data, no_jvm, tmp_path):
+    with tarfile.open(real_data("maldi/species96.tar.gz")) as archive:
+        archive.extractall(tmp_path / "all", filter="data")
+    rows = {"old": [], "new": []}
+    for species in sorted((tmp_path / "all").iterdir()):
+        for part, spot in zip(["old", "old", "old", "new"], sorted(species.iterdir())):
+            shutil.copytree(spot / "1/1SLin", tmp_path / part / species.name / spot.name)
+            rows[part].append((f"{species.name}/{spot.name}", species.name))
+    pd.DataFrame(rows["old"], columns=["run", "species"]).to_csv(tmp_path / "sheet.csv", index=False)
+    (tmp_path / "new/empty.csv").write_text("mz,intensity\n")
+    trained = maldi(no_jvm, tmp_path / "old", tmp_path / "trained", samples=tmp_path / "sheet.csv")
+    model = classify(no_jvm, trained, tmp_path / "model")
+    result = classify(no_jvm, tmp_path / "new", tmp_path / "out", model=model)
+    assert result.to_pandas("predictions")["predicted"].tolist() == [species for _, species in rows["new"]]
+    assert "empty.csv" in result.manifest["analyses"]["classify"]["left_out"][0]["path"]

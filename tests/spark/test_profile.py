@@ -105,7 +105,9 @@ def test_one_run(tmp_path):
 
 
 def test_targets_may_leave_samples_out(tmp_path, no_report):
-    result = profile(None, study(tmp_path / "r"), targets=targets(tmp_path, "sample;t\nS3;8,0\nS1;2,0\nS2;4,0\n"))
+    result = profile(
+        None, study(tmp_path / "r"), targets=targets(tmp_path, "sample;t;note\nS3;8,0;late\nS1;2,0;\nS2;4,0;\n")
+    )
     assert result.to_pandas("targets")["sample"].tolist() == ["S3", "S1", "S2"]
     assert result.to_pandas("proteins")["protein"][0] == "UP"
     assert result.to_pandas("protein_intensities")["sample"].nunique() == 4

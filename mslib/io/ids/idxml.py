@@ -15,7 +15,7 @@ def read(path: str) -> Iterator[Match]:
     sources: list[str] = []
     for element in elements(path, {"ProteinIdentification", "PeptideIdentification"}):
         if element.tag == "ProteinIdentification":
-            accessions |= {hit.get("id"): hit.get("accession", "") for hit in element.findall(".//ProteinHit")}
+            accessions |= {hit.get("id"): hit.get("accession", "") for hit in element.iter("ProteinHit")}
             listed = dict(named_values(element, "UserParam")).get("spectra_data") or ""
             sources = [source.strip() for source in listed.removeprefix("[").removesuffix("]").split(",")]
         elif element.findall(".//PeptideHit"):

@@ -27,7 +27,7 @@ def read(path: str) -> Iterator[Match]:
 
 def _peptide(element: Any) -> tuple[str, tuple[Modification, ...]]:
     residues = list(element.findtext("PeptideSequence", "").strip())
-    for swap in element.findall(".//SubstitutionModification"):
+    for swap in element.iter("SubstitutionModification"):
         if 0 < (place := whole(swap.get("location"))) <= len(residues):
             residues[place - 1] = swap.attrib["replacementResidue"]
     changes = element.findall(".//Modification")

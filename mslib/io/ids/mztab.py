@@ -13,7 +13,8 @@ _SECTIONS = {"PSM": ("PSH", "psm_", ""), "PEP": ("PEH", "peptide_", "best_")}
 
 
 def read(text: str) -> Iterator[Match]:
-    lines = [line.split("\t") for line in text.splitlines() if line[:3] in ("MTD", "PSH", "PSM", "PEH", "PEP")]
+    wanted = (line for line in text.split("\n") if line[:3] in ("MTD", "PSH", "PSM", "PEH", "PEP"))
+    lines = [[cell.strip() for cell in line.split("\t")] for line in wanted]
     metadata = {line[1]: line[2] for line in lines if line[0] == "MTD" and len(line) > 2}
     section = next((name for name in _SECTIONS if any(line[0] == name for line in lines)), None)
     if section is None:

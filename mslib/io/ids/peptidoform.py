@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
 
 PROTON = 1.007276467
@@ -129,7 +130,9 @@ def peptidoform(sequence: str, modifications: tuple[Modification, ...], stated_m
 
 
 def _assemble(sequence: str, modifications: tuple[Modification, ...]) -> Peptidoform:
-    mass = WATER + sum(RESIDUES.get(residue, math.nan) for residue in sequence)
+    mass = WATER + sum(map(RESIDUES.get, sequence, repeat(math.nan)))
+    if not modifications:
+        return Peptidoform(sequence, mass)
     tags = [""] * (len(sequence) + 2)
     for position, change in sorted(modifications, key=str):
         if not 0 <= position < len(tags):

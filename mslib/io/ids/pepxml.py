@@ -14,7 +14,7 @@ from mslib.io.xml_tree import elements
 
 def read(path: str) -> Iterator[Match]:
     for query in elements(path, {"spectrum_query"}):
-        hits = [hit for hit in query.findall(".//search_hit") if hit.get("is_rejected") != "1"]
+        hits = [hit for hit in query.iter("search_hit") if hit.get("is_rejected") != "1"]
         if hits:
             yield _match(query, min(hits, key=lambda hit: whole(hit.get("hit_rank"))))
 
@@ -22,11 +22,9 @@ def read(path: str) -> Iterator[Match]:
 def _match(query: Any, hit: Any) -> Match:
     sequence, charge = hit.attrib["peptide"], whole(query.get("assumed_charge"))
     scores = named_values(hit, "search_score")
-    scores += [
-        ("peptideprophet probability", item.get("probability")) for item in hit.findall(".//peptideprophet_result")
-    ]
-    scores += [("interprophet probability", item.get("probability")) for item in hit.findall(".//interprophet_result")]
-    proteins = [item.get("protein", "").split() for item in (hit, *hit.findall(".//alternative_protein"))]
+    scores += [("peptideprophet probability", item.get("probability")) for item in hit.iter("peptideprophet_result")]
+    scores += [("interprophet probability", item.get("probability")) for item in hit.iter("interprophet_result")]
+    proteins = [item.get("protein", "").split() for item in (hit, *hit.iter("alternative_protein"))]
     scan = whole(query.get("start_scan"))
     return Match(
         source=query.getparent().get("base_name") or re.sub(r"(\.\d+){3}$", "", query.get("spectrum", "")),
@@ -44,9 +42,9 @@ def _match(query: Any, hit: Any) -> Match:
 
 
 def _modifications(hit: Any, sequence: str) -> Iterator[Modification]:
-    for info in hit.findall(".//modification_info")[:1]:
+    for info in hit.iter("modification_info"):
         masses = [(0, info.get("mod_nterm_mass")), (len(sequence) + 1, info.get("mod_cterm_mass"))]
-        masses += [(whole(item.get("position")), item.get("mass")) for item in info.findall(".//mod_aminoacid_mass")]
+        masses += [(whole(item.get("position")), item.get("mass")) for item in info.iter("mod_aminoacid_mass")]
         for position, mass in masses:
             if number(mass) > 0:
                 yield position, shift_from_total(sequence, position, number(mass))

@@ -22,8 +22,7 @@ SIGNATURES = {
 
 
 def _place(table: Table, names: tuple[str, ...], required: bool) -> int | None:
-    header = [name.strip().casefold() for name in table.header or ()]
-    place = next((header.index(name.casefold()) for name in names if name.casefold() in header), None)
+    place = table.find(*names)
     if place is None and required:
         raise Unreadable(f"it has no column '{names[0]}'")
     return place
