@@ -7,8 +7,8 @@ import pandas as pd
 
 from mslib.chromatogram.run_model import estimate_elution, scan_interval
 from mslib.chromatogram.run_signal import Signal, make_signal
-from mslib.chromatogram.scatter import Scatter, estimate_scatter
-from mslib.chromatogram.sweep import PEAK, Rules, sweep
+from mslib.chromatogram.scatter import SIGMAS, Scatter, estimate_scatter
+from mslib.chromatogram.sweep import ENVELOPE_ODDS, PEAK, Rules, sweep
 from mslib.chromatogram.traces import find_traces
 from mslib.params.detect import DetectParams
 from mslib.scans import PeakMap
@@ -36,8 +36,12 @@ def detect_features(peaks: PeakMap, params: DetectParams) -> tuple[pd.DataFrame,
     width, noise = estimate_elution(peaks, traces)
     width = min(params.peak_width / interval if params.peak_width else width, float(len(peaks.rt)))
     signal = make_signal(peaks, scatter, noise, width)
-    rules = Rules(params.min_scans or (4 if width > 5 else 3), _highest_charge(scatter, params))
+    rules = Rules(params.min_scans or (max(4, int(width / 6)) if width > 5 else 3), _highest_charge(scatter, params))
     found = sweep(signal, traces, rules)
+
+    lone_points = len(peaks.mz) - int(traces.size[traces.size >= 8].sum())
+    found["log_odds"] -= _odds_of_chance(signal, lone_points, found)
+    found = found[(found["charge"] == 0) | (found["log_odds"] >= ENVELOPE_ODDS - 0.1)]
 
     charged = found["charge"] > 0
     clear = (found["clearance"] >= CLEAR) & (found["fwhm"] >= 0.4 * width * interval)
@@ -61,6 +65,16 @@ def _highest_charge(scatter: Scatter, params: DetectParams) -> int:
     return int(np.clip(1 / (6 * (scatter.absolute + 500 * scatter.relative)), 1, params.max_charge))
 
 
+def _odds_of_chance(signal: Signal, lone_points: int, found: np.ndarray) -> np.ndarray:
+    """The log odds against each peak that come from random centroids lining up, as many do in a noisy run."""
+    low, middle, high = np.quantile(signal.mz[:: max(len(signal.mz) // 5000, 1)], [0.05, 0.5, 0.95])
+    window = 2 * SIGMAS * 2**0.5 * 1e-6 * _typical_error(signal) * middle
+    goes_on = min(3 * window * 0.9 * lone_points / len(signal.scans) / max(high - low, 1.0), 0.5)  # within three scans
+    by_chance = lone_points * goes_on ** (found["scans"] - 1.0)
+    # About a thirtieth of the real features is as short as any one of the short lengths.
+    return np.log1p(by_chance / (np.count_nonzero(found["charge"]) / 30 + 1)) * (found["clearance"] < CLEAR)
+
+
 def _typical_error(signal: Signal) -> float:
     """The scatter of the median centroid, in ppm."""
     every, scatter = max(len(signal.mz) // 5000, 1), signal.scatter
@@ -74,7 +88,7 @@ def _share(flags: np.ndarray) -> float:
 
 def _frame(found: np.ndarray) -> pd.DataFrame:
     found = found[np.lexsort((found["rt"], found["mz"]))]
-    of_envelope = 1 - np.exp(-found["log_odds"] / 10)
+    of_envelope = 1 - np.exp(-np.maximum(found["log_odds"], 0) / 10)
     of_lone_peak = 0.5 * found["clearance"] / (found["clearance"] + 4 * CLEAR)
     quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)
     return pd.DataFrame({name: quality if name == "quality" else found[name] for name in COLUMNS})

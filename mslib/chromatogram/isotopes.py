@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import inline_kernel, kernel
 from mslib.chromatogram.elution import smoothed
 from mslib.chromatogram.run_model import relative_variance
 from mslib.chromatogram.run_signal import Signal, nearest_point
@@ -60,6 +60,12 @@ def expect_envelope(mz: float, charge: int, place: int, envelope: np.ndarray) ->
     for k in range(len(envelope)):
         envelope[k].mz, envelope[k].ratio = mz + (k - place) * STEP / charge, height
         previous, height = height, mass * (ONE_HEAVIER * height + 2 * TWO_HEAVIER * previous) / (k + 1)
+
+
+@inline_kernel
+def visibility(height: float, floor: float) -> float:
+    """The chance that an ion of this expected height is recorded. The detection limit is not sharp."""
+    return 1 / (1 + (1.35 * floor / height) ** 4)
 
 
 @kernel
@@ -126,7 +132,7 @@ def _weigh_isotope(
         scan = signal.scans[index]
         level, point = max(scan.level - seed.base, 1e-30), scan.partner
         height = ratio * level
-        visible = 0.9 / (1 + (1.35 * scan.floor / height) ** 4)
+        visible = 0.9 * visibility(height, scan.floor)
         vote, weight = 1 - visible, visible
         whole += level
         if point >= 0:

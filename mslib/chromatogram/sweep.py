@@ -33,7 +33,8 @@ ABOVE_BACKGROUND = 2.2  # a peak is this many times as high as the background of
 WIDEST = 20.0  # typical widths; what is broader at half height is background that follows the gradient
 
 _MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio mz_error log_odds clearance"
-PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [("charge", "i4"), ("isotopes", "i4")]))
+_COUNTS = "charge isotopes scans"
+PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [(name, "i4") for name in _COUNTS.split()]))
 
 
 class Rules(NamedTuple):
@@ -86,7 +87,7 @@ def _sweep(
             place = _choose_envelope(signal, seed, rules.max_charge, envelopes, row)
             take_envelope(signal, seed, place, envelopes[0, : len(envelopes[0]) if row.charge else 1])
             _measure(scans, signal.weights, width, seed, low, high, row)
-            row.height, row.clearance = rise * envelopes[0, 0].ratio, rise / max(floor, base)
+            row.height, row.clearance, row.scans = rise * envelopes[0, 0].ratio, rise / max(floor, base), seen
             count += row.fwhm < WIDEST * width * scans[apex].duration
     return count
 
