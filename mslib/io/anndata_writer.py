@@ -42,7 +42,7 @@ def _storable(frame: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
         while key in columns or key in ("_index", "."):
             key += "_"
         kind = pd.api.types.infer_dtype(values)
-        if values.dtype == object and kind == "boolean":
+        if kind == "boolean":
             columns[key] = pd.array(values, "boolean")
         elif kind in ("string", "empty") or values.dtype == object:
             known = sorted({text for text in values if isinstance(text, str) and text})
@@ -51,7 +51,9 @@ def _storable(frame: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
                 categories.get_indexer(values) if known else [-1] * len(values), categories
             )
         else:
-            columns[key] = values.to_numpy()
+            columns[key] = (
+                values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy(values.dtype.type)
+            )
     return pd.DataFrame(columns, index=pd.Index([str(name) for name in names], dtype=object))
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import gzip
+import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 from mslib.errors import InputError
 from mslib.io import fs, limits
@@ -47,7 +48,9 @@ class _BoundedGzip(gzip.GzipFile):
 @contextmanager
 def open_content(path: str) -> Iterator[BinaryIO]:
     """The content, to be read in pieces. Gzip is told by its first bytes, whatever the file's name."""
-    with reading(path), fs.open_read(path) as stored:
+    with reading(path), fs.open_read(path) as opened:
+        # Every read of an object store is a request, and a netCDF file is read in thousands of small ones.
+        stored = cast(BinaryIO, io.BufferedReader(cast(Any, opened), 1 << 19)) if fs.is_uri(path) else opened
         is_gzip = stored.read(2) == GZIP_MAGIC
         stored.seek(0)
         yield cast(BinaryIO, _BoundedGzip(stored)) if is_gzip else stored

@@ -59,6 +59,7 @@ def lcms(tmp_path_factory):
         columns=["feature_id", "mz", "charge", "rt", "n_runs", "intensity", "polarity", "sequence", "peptidoform",
                  "protein", "shared"],
     )  # fmt: skip
+    features["shared"] = features["shared"].astype("boolean")
     parts = {"mastermap": [values[:3], values[:0], values[3:]], "consensus": [features[:2], features[:0], features[2:]]}
     return stored(tmp_path_factory.mktemp("lcms"), "lcms", run_tables(["+s", "+s", "t"]) | parts)
 
