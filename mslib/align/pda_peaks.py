@@ -90,7 +90,8 @@ def _from_elutions(points: Points, limits: Thresholds) -> tuple[Elutions, np.nda
 
 def _regroup(found: Elutions, points: Points, limits: Thresholds) -> np.ndarray:
     band, run, rt = points.group[found.start], points.run[found.start], at_apex(found, points.rt_aligned)
-    return regroup(band, rt, run, sums(found.start, found.stop, points.intensity), limits.rt, limits.max_shift)
+    total = sums(found.start, found.stop, points.intensity)
+    return regroup(band, sums(found.start, found.stop, points.moment) / total, rt, run, total, limits)
 
 
 def _stands_out(found: Elutions, points: Points, limits: Thresholds) -> np.ndarray:

@@ -7,26 +7,33 @@ import numpy as np
 from mslib._jit import kernel
 from mslib.align.average_linkage import average_linkage, flat_clusters, number_trees
 from mslib.align.pda_clusters import root_of
+from mslib.align.pda_thresholds import Thresholds, in_tolerances
 
 SHARED = 0.3  # two groups are different peaks if the runs that have both hold more than this share of either
 NEIGHBOURS = 4  # how many groups along the time axis a group looks for its other half
 
 
 def regroup(
-    band: np.ndarray, rt: np.ndarray, run: np.ndarray, area: np.ndarray, tolerance: float, max_shift: float
+    band: np.ndarray, mz: np.ndarray, rt: np.ndarray, run: np.ndarray, area: np.ndarray, limits: Thresholds
 ) -> np.ndarray:
     """The peak of each elution.
 
     Apexes within the tolerance are one peak. Groups further apart are one only if they come from different runs,
     which is what drift looks like, while two compounds show side by side in the same runs.
     """
-    group = flat_clusters(len(rt), average_linkage(band * 2.0, rt / tolerance, run, 0.0, height=1.0))
+    x, penalty = band * 2.0, 0.0
+    if not limits.per_scan:
+        # Two listed peaks of one run are two compounds, however close; this much keeps even full rows from merging.
+        x, penalty = in_tolerances(mz, limits.mz), 4.0 * len(limits.scan_intervals) ** 2
+        x = band * 100.0 + (x - (np.bincount(band, x) / np.bincount(band))[band]) / 2
+    group = flat_clusters(len(rt), average_linkage(x, rt / limits.rt, run, penalty, height=1.0))
     weight = np.sqrt(area)  # so that neither one loaded run nor many specks decide
     total = np.bincount(group, weight)
     centre = np.bincount(group, weight * rt) / total
     group_band = np.empty(len(total), np.int64)
     group_band[group] = band
-    parent = _join_complements(*_close_pairs(group_band, centre, max_shift), group, run, weight, centre, max_shift)
+    pairs, shared = _close_pairs(group_band, centre, limits.max_shift), SHARED if limits.per_scan else 0.0
+    parent = _join_complements(*pairs, group, run, weight, centre, limits.max_shift, shared)
     return number_trees(parent)[group]
 
 
@@ -50,6 +57,7 @@ def _join_complements(
     weight: np.ndarray,
     centre: np.ndarray,
     max_shift: float,
+    most_shared: float,
 ) -> np.ndarray:
     n, runs = len(centre), 0
     parent, total = np.arange(n), np.zeros(n)
@@ -77,7 +85,7 @@ def _join_complements(
             if marked[run[elution]] == pair:
                 shared += min(in_run[run[elution]], weight[elution])
             elution = following[elution]
-        if shared <= SHARED * min(total[one], total[other]):
+        if shared <= most_shared * min(total[one], total[other]):
             parent[other] = one
             following[last[one]], last[one] = first[other], last[other]
             total[one] += total[other]

@@ -56,7 +56,7 @@ def estimate_thresholds(
     return Thresholds(
         mz=given.mz_tolerance or as_tolerance(mz),
         rt=given.rt_tolerance or _rounded(rt),
-        max_shift=_rounded(max(2 * width, 6 * rt_spread)) if given.max_shift is None else given.max_shift,
+        max_shift=_rounded(max(2 * width, 4 * rt_spread)) if given.max_shift is None else given.max_shift,
         min_features=given.min_features or (5 if per_scan else 1),
         max_width=_rounded(8 * width) if given.max_width is None else given.max_width or np.inf,
         peak_width=_rounded(width),

@@ -14,7 +14,7 @@ import numpy as np
 from mslib.align.average_linkage import number_trees
 
 HIGHER = 1.5  # a peak that is this many times higher than another is never a mere part of it
-PLATEAU = 2.0  # an elution this many times wider than its peak holds something else as well
+PLATEAU = 1.5  # an elution this many times wider and lower than its peak holds something else as well
 WINDOW = 1.5  # and is then taken only this many of the peak's widths from the peak's centre
 
 
@@ -68,8 +68,10 @@ def divide(parts: Parts, peak: np.ndarray, least_width: float) -> Pieces:
     order = np.lexsort((peaks.centre[owner], elution))
     elution, owner = elution[order], owner[order]
     centre, width = peaks.centre[owner], np.maximum(peaks.width[owner], least_width)
-    is_bounded = (owner != peak[elution]) | ((parts.fall - parts.rise)[elution] > PLATEAU * width)
-    reach = np.where(is_bounded, WINDOW * width, np.inf)
+    rise, fall = parts.rise[elution], parts.fall[elution]
+    is_plateau = (fall - rise > PLATEAU * width) & (PLATEAU * parts.height[elution] < peaks.height[owner])
+    reach = np.where(is_plateau | (owner != peak[elution]), WINDOW * width, np.inf)
+    centre = np.clip(centre, rise, fall)
     low, high = centre - reach, centre + reach
     shared = np.flatnonzero(elution[1:] == elution[:-1])
     halfway = (centre[shared] + centre[shared + 1]) / 2

@@ -17,6 +17,7 @@ from mslib.scans import PeakMap
 
 SURVEYED_TRACES = 6000
 NARROWEST = 4e-6  # even a strong ion's m/z wanders by this share, with space charge and unresolved neighbours
+FOOT = 0.4  # a strong peak falls to this share of its height on both sides
 SLOWEST_SCAN = 12.0  # seconds
 SAME_ION = 0.16  # Da; wider than one scan's error on any instrument, narrower than the isotopes of charge 6
 
@@ -45,12 +46,13 @@ def _tolerance(peaks: PeakMap, scatter: Scatter) -> float:
 def _strong_peaks(peaks: PeakMap, traces: Traces, width: float, interval: float) -> pd.DataFrame:
     starts, points = trace_points(traces, np.argsort(-traces.height, kind="stable")[:SURVEYED_TRACES])
     rt, intensity = peaks.rt[scans_of(peaks, points)], peaks.intensity[points].astype(np.float64)
-    found = find_elutions(starts, rt, smooth(starts, rt, intensity, width), width, max(width, 3.5 * interval))
+    level = smooth(starts, rt, intensity, width)
+    found = find_elutions(starts, rt, level, width, max(width, 3.5 * interval))
     total = sums(found.start, found.stop, intensity)
     mz = sums(found.start, found.stop, intensity * peaks.mz[points]) / total
     apexes = pd.DataFrame({"mz": mz, "rt": at_apex(found, rt), "intensity": total})
-    falls = np.maximum(intensity[found.start], intensity[found.stop - 1]) < 0.6 * found.height
-    return apexes[falls & (found.width < 4 * width)]
+    # The ripples of a lasting background ion are strong too, and would pair with each other at any shift.
+    return apexes[np.maximum(level[found.start], level[found.stop - 1]) < FOOT * found.height]
 
 
 def above_threshold(peaks: PeakMap, bin_width: Tolerance, quantile: float) -> np.ndarray:

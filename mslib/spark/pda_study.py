@@ -15,7 +15,7 @@ from mslib.io.discover import InputFile
 from mslib.params.pda import PdaParams
 from mslib.spark.alignment import Alignment, Leaf, align
 from mslib.spark.alignment_tables import write_alignment
-from mslib.spark.assembly import Study, _write_runs
+from mslib.spark.assembly import Study, write_runs
 from mslib.spark.cache import Outcome
 from mslib.spark.design import blanks, read_design
 from mslib.spark.job import Job
@@ -47,7 +47,7 @@ def process_study(job: Job, files: Sequence[InputFile], sheet: pd.DataFrame, scr
         write_alignment(job.draft, leaves, alignment)
     limits = _thresholds(job, read, alignment)
     doubts = [_doubt(*facts, limits) for facts in zip(read, alignment.families, alignment.doubts)]
-    _write_runs(job, Study(table, sheet), leaves, replace(alignment, doubts=doubts))
+    write_runs(job, Study(table, sheet), leaves, replace(alignment, doubts=doubts))
     design = read_design(job, sheet, (table["status"] != "failed").to_numpy(), params.normalize)
 
     runs = [Run(number, features_path(it.stem), warp) for number, it, warp in zip(numbers, read, alignment.warps)]
