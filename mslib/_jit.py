@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def kernel(function: Function) -> Function:
     """Compile on first call. Division follows numpy (no exception at zero), and the GIL is released."""
-    return _compile(function, inline="never")
+    return _compile(function)
 
 
 def inline_kernel(function: Function) -> Function:
@@ -23,17 +23,33 @@ def inline_kernel(function: Function) -> Function:
     return _compile(function, inline="always")
 
 
-def _compile(function: Function, inline: str) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", inline=inline, no_cfunc_wrapper=True)(function)
+def bare_kernel(function: Function) -> Function:
+    """A kernel that allocates and returns no array, and so needs no reference counting: quicker to run and compile."""
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     if not numba.config.DISABLE_JIT:
         try:
             stamp = _source_stamp(function.__module__)
             compiled.enable_caching()
+            stored = compiled._cache._cache_file
             # numba's own stamp is the time of one file, and misses a change in a kernel that this one calls.
-            compiled._cache._cache_file._source_stamp = stamp
+            stored._source_stamp = stamp
+            # An index left by another version may name types that are gone, and a disk may be full.
+            stored._load_index = partial(_or_nothing, stored._load_index)
+            stored.save = partial(_or_nothing, stored.save)
         except (RuntimeError, OSError, AttributeError):
             pass  # Nowhere to write, as in a read-only install: compile in each process.
     return cast(Function, compiled)
+
+
+def _or_nothing(action: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return action(*arguments)
+    except Exception:
+        return {}
 
 
 @cache

@@ -17,7 +17,8 @@ from mslib.align.landmarks import combine
 from mslib.align.pairing import Pairing, pair_landmarks
 from mslib.align.warp import Warp, meet
 
-WEAK_OVERLAP = 0.15
+_WEAK_OVERLAP = 0.05
+_FEW_FEATURES = 0.2  # of the other branch's, in a run
 _LEAST_SIMILARITY = 1e-4
 BLANK, ORDINARY, FIXED = 0, 1, 2
 
@@ -31,6 +32,11 @@ class Branch:
     landmarks: pd.DataFrame
     standing: int = ORDINARY
     warps: dict[int, Warp] = field(default_factory=dict)  # from each branch that went into it, by name
+
+    @property
+    def size(self) -> float:
+        """Landmarks in a run."""
+        return float(self.landmarks["runs"].sum()) / self.runs
 
     @property
     def weight(self) -> tuple[int, float, int]:
@@ -104,7 +110,8 @@ def _pair(left: Branch, right: Branch) -> Pairing:
 
 def _join(left: Branch, right: Branch, pairing: Pairing, most_landmarks: int, scaling: str) -> tuple[Branch, Join]:
     lighter = min(left, right, key=lambda branch: branch.weight)
-    is_stray = pairing.overlap < WEAK_OVERLAP
+    heavier = right if lighter is left else left
+    is_stray = pairing.overlap < _WEAK_OVERLAP or lighter.size < _FEW_FEATURES * heavier.size
     follows = is_stray or left.standing != right.standing
     pull = float(lighter is left) if follows else right.runs / (left.runs + right.runs)
     # Scaling a blank up to the samples would make its carry-over look like theirs.
@@ -118,7 +125,6 @@ def _join(left: Branch, right: Branch, pairing: Pairing, most_landmarks: int, sc
         for name, earlier in (side.warps.items() or [(side.name, None)])
     }
     if is_stray and lighter.runs == 1:  # it must not change what later runs are aligned to, either
-        heavier = right if lighter is left else left
         node = replace(heavier, name=min(left.name, right.name), warps=composed)
     else:
         landmarks = combine(moved[0], moved[1], (pairing.left, pairing.right), 2 * most_landmarks)

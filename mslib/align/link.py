@@ -70,13 +70,13 @@ def learn_model(
     sample: pd.DataFrame, guide: Guide, spreads: tuple[float, float, float], params: LinkParams
 ) -> LinkModel:
     """From a bounded sample of the features, and the landmarks' spreads in m/z and time and agreement in charge."""
+    sample = in_linking_order(sample.assign(frozen=False))
     model = first_model(sample, *spreads)
     model = replace(model, mz_tolerance=params.mz_tolerance, rt_tolerance=params.rt_tolerance)
     if params.method == "nearest":
         mz, rt = model.windows
         scatters = Scatter(1e6 * mz.at(600.0) / 600.0 / 3, 10.0), Scatter(rt / 3, 10.0), None, None, None
         return replace(model, scatters=scatters, mz_tolerance=mz, rt_tolerance=rt, takes_nearest=True)
-    sample = in_linking_order(sample.assign(frozen=False))
     leaves = sample.drop_duplicates("run")["leaf"].to_numpy()
     guide = guide._replace(leaf_runs=np.bincount(leaves, minlength=len(guide.leaf_runs)))
     for _ in range(_TRIALS):

@@ -20,8 +20,10 @@ from mslib.align.link_score import (
     MEASURES,
     MZ,
     NEVER,
+    RARITY,
     RT,
     Odds,
+    count_lookalikes,
 )
 from mslib.params.base import Tolerance
 
@@ -49,10 +51,27 @@ class Scatter(NamedTuple):
         return _log_t_peak(self.tail) - math.log(self.chance_density)
 
 
+class Crowding(NamedTuple):
+    """How readily features meet by chance. Counted among close m/z, as masses bunch and isomers share one."""
+
+    ppm: float
+    lookalikes: float  # of the average feature
+    density: float  # features of a run per ppm and second around the average one
+    level: float  # the median log intensity
+    level_spread: float
+
+    def rarity(self, features: pd.DataFrame) -> np.ndarray:
+        """The log of how much less readily than the average: a strong feature alone at its m/z is seldom mimicked."""
+        strength = np.nan_to_num(_log_of(features, "intensity_normalized") - self.level) / self.level_spread
+        unseen = self.lookalikes / 3  # a run shows only some of the analytes at an m/z
+        expected = unseen * np.exp(-0.5 * np.clip(strength, 0, 3) ** 2) + _lookalikes(features, self.ppm)
+        return np.log((unseen + self.lookalikes) / expected)
+
+
 @dataclass(frozen=True)
 class LinkModel:
     scatters: tuple[Scatter | None, ...]  # for each measure; None where it is not known or not used
-    crowding: float  # features of a run per ppm and second around a typical one
+    crowding: Crowding
     novelty: float  # the share of features that no other run has
     charge_agreement: float  # among true pairs
     charge_chance: float
@@ -82,7 +101,7 @@ class LinkModel:
 
     @property
     def _base(self) -> float:
-        return math.log(_ODDS_OF_PRESENCE / (self.crowding * self.novelty))
+        return math.log(_ODDS_OF_PRESENCE / (self.crowding.density * self.novelty))
 
     @property
     def odds(self) -> Odds:
@@ -110,6 +129,7 @@ class LinkModel:
                 precision = np.where(np.isfinite(values[measure]), scale**-2, 0.0)
                 table[:, measure] = precision * np.where(precision > 0, values[measure], 0.0)
                 table[:, MEASURES + measure] = precision
+        table[:, RARITY] = 0 if self.takes_nearest else self.crowding.rarity(features)
         table[:, COUNT] = 1
         table[:, CHARGE] = features["charge"]
         table[:, CHARGE_VOTES] = table[:, CHARGE] != 0
@@ -204,9 +224,14 @@ def _log_t_peak(tail: float) -> float:
     return math.lgamma((tail + 1) / 2) - math.lgamma(tail / 2) - 0.5 * math.log(math.pi * tail)
 
 
-def _crowding(features: pd.DataFrame, ppm: float) -> float:
-    """Counted among close m/z, because analytes' masses bunch and isomers share one."""
-    at = np.sort(position(features["mz"].to_numpy()) + 1e8 * pd.factorize(features["run"])[0])
-    neighbours = 2 * (np.searchsorted(at, at + ppm, "right") - np.arange(1, len(at) + 1)).sum()
+def _lookalikes(features: pd.DataFrame, ppm: float) -> np.ndarray:
+    level = np.nan_to_num(_log_of(features, "intensity_normalized"))
+    return count_lookalikes(np.array(features["run"], np.int64), position(features["mz"].to_numpy()), level, ppm)
+
+
+def _crowding(features: pd.DataFrame, ppm: float) -> Crowding:
+    lookalikes = float(_lookalikes(features, ppm).mean() + 1 / len(features))
     low, high = np.quantile(features["rt_aligned"], [0.1, 0.9])
-    return float((neighbours + 1) / (len(at) * 2 * ppm * max(high - low, 600.0)))
+    level = np.nan_to_num(_log_of(features, "intensity_normalized"))
+    density = lookalikes / (2 * ppm * max(high - low, 600.0))
+    return Crowding(ppm, lookalikes, float(density), float(np.median(level)), max(float(level.std()), 0.5))

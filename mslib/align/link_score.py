@@ -14,12 +14,12 @@ from mslib._jit import inline_kernel, kernel
 
 MZ, RT, LEVEL, WIDTH, ENVELOPE = range(5)
 MEASURES = 5
-COUNT, CHARGE, CHARGE_VOTES, KEY, FROZEN = range(2 * MEASURES, 2 * MEASURES + 5)
+RARITY, COUNT, CHARGE, CHARGE_VOTES, KEY, FROZEN = range(2 * MEASURES, 2 * MEASURES + 6)
 COLUMNS = FROZEN + 1
 NEVER = -1e9
 _UNKNOWN = 1e-9  # a precision below this is what rounding leaves of none
-# The share of true links in which intensity, width or envelope says nothing. It bounds what a real change can cost.
-_UNINFORMATIVE = 0.05
+# Some analytes really change in intensity, width or envelope, and must stay linked: their share, and the log change.
+_CHANGED, _SIZE_OF_CHANGE = 0.1, 2.0
 
 
 class Odds(NamedTuple):
@@ -86,7 +86,7 @@ def log_odds(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, shared:
     seconds = centre(a, i, RT) + shift - centre(b, j, RT)
     if abs(seconds) > odds.rt_window:
         return NEVER
-    total = odds.base
+    total = odds.base + min(a[i, RARITY] / a[i, COUNT], b[j, RARITY] / b[j, COUNT])
     if a[i, CHARGE] != 0 and b[j, CHARGE] != 0:
         total += odds.same_charge if a[i, CHARGE] == b[j, CHARGE] else odds.other_charge
         if total < NEVER / 2:
@@ -98,7 +98,9 @@ def log_odds(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, shared:
             gap = seconds if measure == RT else centre(a, i, measure) - centre(b, j, measure)
             variance, tail = spread_a / precision_a + spread_b / precision_b, odds.tails[measure]
             term = odds.peaks[measure] - 0.5 * (np.log(variance) + (tail + 1) * np.log1p(gap * gap / (tail * variance)))
-            total += term if measure <= RT else np.log(_UNINFORMATIVE + (1 - _UNINFORMATIVE) * np.exp(term))
+            if measure > RT:
+                term = np.log(_CHANGED * np.exp(-abs(gap) / _SIZE_OF_CHANGE) + (1 - _CHANGED) * np.exp(term))
+            total += term
     return total
 
 
@@ -108,3 +110,17 @@ def sum_rows(features: np.ndarray, row: np.ndarray, rows: int) -> np.ndarray:
     for feature in range(len(row)):
         absorb(table, row[feature], features, feature, 1.0)
     return table
+
+
+@kernel
+def count_lookalikes(run: np.ndarray, at: np.ndarray, level: np.ndarray, ppm: float) -> np.ndarray:
+    """For features in order of run and m/z: the run's others within `ppm`, at any time. Far weaker ones hardly count."""
+    counts = np.zeros(len(run))
+    for i in range(len(run)):
+        for j in range(i + 1, len(run)):
+            if run[j] != run[i] or at[j] - at[i] > ppm:
+                break
+            weight = np.exp(-0.5 * (level[j] - level[i]) ** 2)
+            counts[i] += weight if level[j] < level[i] else 1.0
+            counts[j] += weight if level[i] < level[j] else 1.0
+    return counts

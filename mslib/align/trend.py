@@ -47,16 +47,17 @@ def choose_trend(x: np.ndarray, y: np.ndarray) -> Trend:
     if len(x) < 2 * FEWEST_FOR_A_LINE:
         line = fit_trend(x, y, 1.0)
         return line if np.abs(y - line(x)).mean() < 0.5 * np.abs(y - np.median(y)).mean() else fit_trend(x, y, 0)
-    fractions = [0.0, 1.0, *(it for it in _FRACTIONS[1:] if it * len(x) >= _FEWEST_IN_A_WINDOW)]
+    fractions = [0.0, 1.0, *(it for it in _FRACTIONS[1:] if it * len(x) >= 2 * _FEWEST_IN_A_WINDOW)]
     errors = np.array([_held_out_errors(x, y, fraction) for fraction in fractions])
     errors = np.minimum(errors, 5 * np.median(errors, axis=1).min() + 1e-12)  # outliers do not vote
     excess = errors - errors[np.argmin(errors.mean(axis=1))]
-    good_enough = excess.mean(axis=1) <= 0.5 * excess.std(axis=1) / np.sqrt(len(x))
+    good_enough = excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(len(x))
     return fit_trend(x, y, fractions[int(np.argmax(good_enough))])
 
 
 def _held_out_errors(x: np.ndarray, y: np.ndarray, fraction: float) -> np.ndarray:
-    errors = np.empty(len(x))
-    for held, used in ((slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))):
+    # Held out in fours: the charge states of an analyte lie side by side, and would vouch for each other.
+    errors, first_half = np.empty(len(x)), np.arange(len(x)) // 4 % 2 == 0
+    for held, used in ((first_half, ~first_half), (~first_half, first_half)):
         errors[held] = np.abs(y[held] - fit_trend(x[used], y[used], fraction)(x[held]))
     return errors

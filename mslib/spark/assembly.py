@@ -52,7 +52,7 @@ def assemble(job: Job, study: Study, params: MergeParams, complete: WriteBlocks 
         leaves += study.new
         alignment = align(job, leaves, params.align, params.normalize.method)
         write_alignment(job.draft, leaves, alignment, {k: it.alignment() for k, it in enumerate(study.earlier)})
-    _write_runs(job, study, leaves, alignment)
+    write_runs(job, study, leaves, alignment)
     design = read_design(job, study.sheet, usable, params.normalize)
 
     linked = None
@@ -77,7 +77,7 @@ def _usable_runs(earlier: EarlierMap, study: Study) -> list[int]:
     return pd.Index(study.runs["run"]).get_indexer(runs["run"][runs["status"] != "failed"]).tolist()
 
 
-def _write_runs(job: Job, study: Study, leaves: Sequence[Leaf], alignment: Alignment) -> None:
+def write_runs(job: Job, study: Study, leaves: Sequence[Leaf], alignment: Alignment) -> None:
     doubts = {leaf.name: doubt for leaf, doubt in zip(leaves, alignment.doubts) if doubt}
     job.warnings += [f"{name}: {doubt}." for name, doubt in doubts.items()]
     doubt = study.runs["run"].map(doubts).fillna("")
