@@ -22,13 +22,15 @@ def identification_figures(study, result):
     spec = importlib.util.spec_from_file_location("score", YARDSTICK / "score.py")
     spec.loader.exec_module(score := importlib.util.module_from_spec(spec))
     truth, rows = pd.read_parquet(study / "truth.parquet"), pd.read_parquet(result / "mastermap")
+    ids = pd.read_parquet(result / "identifications")
     truth_of = dict(tuple(truth.groupby("run")))
     rows["ion"] = pd.concat([score.assign_ions(own, truth_of[run], 10) for run, own in rows.groupby("run")])
     rows = rows[rows["identification"] == "transferred"]
     given = rows["feature_id"].map(pd.read_parquet(result / "consensus").set_index("feature_id")["sequence"])
     right = given == rows["ion"].map(truth.groupby("ion")["sequence"].first())
     return {
-        "identifications_assigned": pd.read_parquet(result / "identifications")["feature_id"].notna().mean(),
+        "identifications_assigned": ids["feature_id"].notna().mean(),
+        "identifications_assigned_closely": (ids["feature_id"].notna() & ~ids["loose"]).mean(),
         "transfers": len(rows),
         "transfers_right": right.mean(),  # a feature that the scorer finds no ion for counts as wrong
         "transfers_right_of_true_features": right[rows["ion"] >= 0].mean(),

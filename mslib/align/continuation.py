@@ -2,37 +2,94 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from mslib.params.base import Tolerance
 
 PEPTIDE_COLUMNS = ["sequence", "peptidoform", "protein", "shared"]
+_ENOUGH_TO_CALIBRATE = 20  # features
+_LEAST_WIDTH = 3e-6
+_SPREADS = 5
+_LOOSE_MZ = 0.05
 
 
-def assign(rows: pd.DataFrame, ids: pd.DataFrame, mz_tolerance: Tolerance, rt_tolerance: float) -> np.ndarray:
-    """For each identification, the position in `rows` of the nearest feature of its run and charge, or -1."""
-    mz, wanted = rows["mz"].to_numpy(float), ids["mz"].to_numpy(float)
-    width = mz_tolerance.at(wanted)
-    ion, row = _candidates(rows["run"], mz, ids["run"], wanted, width)
+class Assignment(NamedTuple):
+    """For each identification, a position among the MasterMap's rows, or -1."""
 
+    row: np.ndarray
+    # For a peptide that fits no feature in any run: the unnamed feature that its spectrum most likely came from.
+    # Searches with a wide precursor window give such matches. Most are false, so they name nothing.
+    loose: np.ndarray
+
+
+class _Pairs(NamedTuple):
+    ion: np.ndarray
+    row: np.ndarray
+    error: np.ndarray  # relative
+    cost: np.ndarray  # of all but the m/z
+
+
+def assign(
+    rows: pd.DataFrame,
+    ids: pd.DataFrame,
+    mz_tolerance: Tolerance,
+    rt_tolerance: float,
+    run_scatter: Tolerance | None = None,
+) -> Assignment:
+    """Each identification goes to the nearest feature of its run and charge.
+
+    Where the true feature was missed, a neighbour would take its name to every run. So, given the largest error of
+    one run's m/z as `run_scatter`, the tolerance is narrowed to what these identifications show.
+    """
+    feature = pd.factorize(rows["feature_id"])[0]
+    rows = rows.assign(mz=rows["mz"].groupby(feature).transform("median").to_numpy())
+    wanted = ids["mz"].to_numpy(float)
+    pairs = _pairs(rows, ids, wanted, mz_tolerance.at(wanted), rt_tolerance)
+    offset, width = 0.0, (mz_tolerance.at(wanted) / wanted)[pairs.ion]
+    first = _best(pairs, pairs.error / width)
+    errors = pairs.error[first][np.unique(feature[pairs.row[first]], return_index=True)[1]]
+    if run_scatter and len(errors) >= _ENOUGH_TO_CALIBRATE:
+        offset = np.median(errors)
+        common = max(_SPREADS * 1.4826 * np.median(np.abs(errors - offset)), _LEAST_WIDTH)
+        own = (run_scatter.at(wanted) / wanted)[pairs.ion] / np.sqrt(np.bincount(feature)[feature[pairs.row]])
+        width = np.hypot(common, own)
+    found = np.full(len(ids), -1)
+    best = _best(pairs, (pairs.error - offset) / width)
+    found[pairs.ion[best]] = pairs.row[best]
+
+    placed = pd.Series(found >= 0).groupby([ids["peptidoform"].to_numpy(), ids["charge"].to_numpy()]).transform("any")
+    unnamed = ~np.isin(feature, feature[found[found >= 0]])
+    pairs = _pairs(rows, ids, wanted, np.where(placed, 0, _LOOSE_MZ), rt_tolerance)
+    best = _best(pairs, np.where(unnamed[pairs.row], pairs.error * wanted[pairs.ion] / _LOOSE_MZ, np.inf))
+    loose = np.full(len(ids), -1)
+    loose[pairs.ion[best]] = pairs.row[best]
+    return Assignment(found, np.where(placed, -1, loose))
+
+
+def _pairs(rows: pd.DataFrame, ids: pd.DataFrame, centre: np.ndarray, reach: np.ndarray, rt_tolerance: float) -> _Pairs:
+    """The rows that fit each identification in run, charge and time, and lie within reach in m/z."""
+    mz = rows["mz"].to_numpy(float)
+    ion, row = _candidates(rows["run"], mz, ids["run"], centre, reach)
     apex, time = rows["rt"].to_numpy(float), ids["rt"].to_numpy(float)[ion]
     start, end = (rows[name].to_numpy(float) if name in rows else apex for name in ("rt_start", "rt_end"))
     outside = np.maximum(np.maximum(np.fmin(start, apex)[row] - time, time - np.fmax(end, apex)[row]), 0)
     charge = np.abs(rows["charge"].to_numpy(int))[row]
     fits = (outside <= rt_tolerance) & ((charge == np.abs(ids["charge"].to_numpy(int))[ion]) | (charge == 0))
-    if "filled" in rows:
-        fits &= ~rows["filled"].to_numpy(bool)[row]
+    # The distance to the apex mainly decides between features whose elutions both hold the match.
+    cost = np.square((outside + 0.5 * np.abs(time - apex[row])) / rt_tolerance) + (charge == 0)
+    if "filled" in rows:  # a detected feature goes before a filled gap
+        cost += 10 * rows["filled"].to_numpy(bool)[row]
+    return _Pairs(ion[fits], row[fits], (mz[row] / centre[ion] - 1)[fits], cost[fits])
 
-    # The distance to the apex only decides between features whose elutions both hold the match.
-    in_time = (outside + 0.25 * np.abs(time - apex[row])) / rt_tolerance
-    cost = np.square((mz[row] - wanted[ion]) / width[ion]) + np.square(in_time) + (charge == 0)
-    ion, row, cost = ion[fits], row[fits], cost[fits]
-    order = np.lexsort((rows["feature_id"].to_numpy()[row], cost, ion))
-    found, first = np.unique(ion[order], return_index=True)
-    result = np.full(len(ids), -1)
-    result[found] = row[order][first]
-    return result
+
+def _best(pairs: _Pairs, distance: np.ndarray) -> np.ndarray:
+    """The cheapest pair of each identification, among those whose m/z `distance` is at most 1."""
+    order = np.lexsort((pairs.row, pairs.cost + np.square(distance), pairs.ion))
+    order = order[np.abs(distance[order]) <= 1]
+    return order[np.unique(pairs.ion[order], return_index=True)[1]]
 
 
 def _candidates(

@@ -15,6 +15,6 @@ class IdsParams:
     trust_unscored: bool = setting(False, "Use every match of a file that has no measure of confidence at all")
     decoy_prefix: str = setting("", "What starts a decoy's accession, besides DECOY_, rev_, REV__, XXX_ and their like")
     mz_tolerance: Tolerance | None = setting(
-        None, "Between a peptide's m/z and its feature's; auto is 20 ppm, or the linking tolerance if that is wider"
+        None, "Between a peptide's m/z and its feature's; auto: from the matches themselves, up to about 20 ppm"
     )
     rt_tolerance: float = setting(30.0, "Seconds by which a match may lie outside its feature's elution", low=0.001)

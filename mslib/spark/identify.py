@@ -98,12 +98,14 @@ class BlockIds:
         ids = self._read(block)
         wider = link_tolerance and link_tolerance.at(1000.0) > _USUAL_TOLERANCE.at(1000.0)
         tolerance = self.params.mz_tolerance or (link_tolerance if wider else None) or _USUAL_TOLERANCE
-        assigned = assign(mastermap, ids, tolerance, self.params.rt_tolerance)
+        scatter = None if self.params.mz_tolerance else link_tolerance
+        assigned, loose = assign(mastermap, ids, tolerance, self.params.rt_tolerance, scatter)
         peptides, marks = continue_along(mastermap, ids, assigned)
         if len(ids):
             found = mastermap[["feature_id", "mz"]].astype({"feature_id": "Int64"}).reset_index(drop=True)
-            found = found.reindex(assigned).reset_index(drop=True)
-            table = ids.assign(feature_id=found["feature_id"], mz_error=1e6 * (found["mz"] / ids["mz"] - 1))
+            found = found.reindex(np.maximum(assigned, loose)).reset_index(drop=True)
+            error = 1e6 * (found["mz"] / ids["mz"] - 1)
+            table = ids.assign(feature_id=found["feature_id"], mz_error=error, loose=loose >= 0)
             self.draft.write("identifications", table, block)
         return mastermap.assign(identification=marks), consensus.join(peptides, on="feature_id")
 
@@ -112,7 +114,8 @@ class BlockIds:
         written = set(self.draft.files())
         for block in sorted(self.blocks) or [0]:
             if f"identifications/part-{block:06d}.parquet" not in written:
-                self.draft.write("identifications", self._read(block).assign(feature_id=None, mz_error=None), block)
+                rows = self._read(block).assign(feature_id=None, mz_error=None, loose=False)
+                self.draft.write("identifications", rows, block)
         _sum_up(job)
 
     def _read(self, block: int) -> pd.DataFrame:
@@ -120,23 +123,22 @@ class BlockIds:
 
 
 def _sum_up(job: Job) -> None:
-    ions = assigned = features = 0
-    for part in job.draft.view().parts("identifications", ["run", "peptidoform", "charge", "feature_id"]):
-        counts = part.groupby(["run", "peptidoform", "charge"])["feature_id"].count()
-        ions, assigned, features = (
-            ions + len(counts),
-            assigned + (counts > 0).sum(),
-            features + part.feature_id.nunique(),
-        )
+    ions = assigned = named = features = 0
+    for part in job.draft.view().parts("identifications", ["run", "peptidoform", "charge", "feature_id", "loose"]):
+        part["named"] = part["feature_id"].mask(part["loose"])
+        found = part.groupby(["run", "peptidoform", "charge"])[["feature_id", "named"]].count() > 0
+        ions, assigned, named = ions + len(found), assigned + found["feature_id"].sum(), named + found["named"].sum()
+        features += part["named"].nunique()
     if not ions:
         job.warnings.append("No identification could be used, so no feature has a sequence.")
         return
+    loosely = f", {assigned - named:,} of them too loosely in m/z to name it" if assigned > named else ""
     job.summary.append(
-        f"{assigned:,} of {ions:,} identified ions ({assigned / ions:.1%}) were assigned to a feature; "
+        f"{assigned:,} of {ions:,} identified ions ({assigned / ions:.1%}) were assigned to a feature{loosely}; "
         f"{features:,} features have a sequence."
     )
-    if assigned < _LOW_SHARE * ions:
+    if named < _LOW_SHARE * ions:
         job.warnings.append(
-            "Many identifications found no feature. Check that they come from these runs, and widen "
+            "Many identifications fit no feature. Check that they come from these runs, and widen "
             "ids.mz_tolerance if the runs are poorly calibrated."
         )
