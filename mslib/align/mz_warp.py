@@ -37,7 +37,7 @@ def bins_around(mz: np.ndarray, intensity: np.ndarray, reference_mz: np.ndarray,
 def fit_warp(matches: Matches, method: str, span: tuple[float, float]) -> Warp:
     """The function from measured to aligned m/z, rising all over `span`.
 
-    Where the matches are too few for the method, or its curve would turn back or run wild, the next simpler one is taken.
+    With too few matches for the method, or a curve that turns back or runs wild, the next simpler one is taken.
     """
     x, shift = matches.mz, matches.reference_mz - matches.mz
     if method == "none" or not len(x):

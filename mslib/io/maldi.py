@@ -73,6 +73,8 @@ def is_other_text(path: str) -> bool:
         text = head.decode("utf-16", "ignore") if head[:2] in (b"\xff\xfe", b"\xfe\xff") else head.decode("latin-1")
     except InputError:
         return False
+    if "\0" in text and names.extension(path) == ".dat":  # instruments give that extension to anything
+        return True
     lines = text.splitlines()
     first = (lines or [""])[0].lower()
     if not text.strip() or "\0" in text or (re.search(r"\b(m/z|mz|mass)\b", first) and "intens" in first):
@@ -150,7 +152,7 @@ def _read_text(path: str) -> Arrays:
     if table.width == 2:
         mz, intensity = (1 - intensity, intensity) if mz is None and intensity is not None else (mz, 1 - (mz or 0))
     if mz is None or intensity is None:
-        held = f"the columns {', '.join(table.header[:6])}" if table.header else f"{table.width} unnamed columns"
+        held = f"the columns {', '.join(table.header)[:80]}" if table.header else f"{table.width} unnamed columns"
         raise InputError(path, f"a spectrum needs two columns, or two that are named mz and intensity; it has {held}")
     return table.numbers(mz), table.numbers(intensity)
 

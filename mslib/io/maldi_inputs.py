@@ -131,10 +131,10 @@ def _run_names(paths: Sequence[str]) -> list[str]:
     above = [path.rsplit("/", 4)[0] + "/" for path, flex in zip(paths, is_flex) if flex]
     root = os.path.commonprefix(above).rfind("/") + 1  # noqa: RUF071 (addresses are among them)
     others = iter(name_runs([path for path, flex in zip(paths, is_flex) if not flex]))
-    return [_printable(fs.parent(path[root:])) or "fid" if flex else next(others) for path, flex in zip(paths, is_flex)]
+    return [printable(fs.parent(path[root:])) or "fid" if flex else next(others) for path, flex in zip(paths, is_flex)]
 
 
-def _printable(path: str) -> str:
+def printable(path: str) -> str:
     return os.fsencode(path).decode("utf-8", "backslashreplace")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
 import numpy as np
@@ -14,19 +14,20 @@ from mslib.io.text_safety import xml
 
 _HEAD = """<?xml version="1.0" encoding="UTF-8"?>
 <mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1.0">
-<cvList count="1">
+<cvList count="2">
 <cv id="MS" fullName="PSI Mass Spectrometry Ontology" URI="http://purl.obolibrary.org/obo/ms.obo"/>
+<cv id="UO" fullName="Unit Ontology" URI="http://purl.obolibrary.org/obo/uo.obo"/>
 </cvList>
 <fileDescription><fileContent>{kind}</fileContent></fileDescription>
 <softwareList count="1"><software id="mslib" version="{version}">{software}</software></softwareList>
 <instrumentConfigurationList count="1">
 <instrumentConfiguration id="instrument">{instrument}</instrumentConfiguration>
 </instrumentConfigurationList>
-<dataProcessingList count="1"><dataProcessing id="maldi">
+<dataProcessingList count="1"><dataProcessing id="processing">
 <processingMethod order="0" softwareRef="mslib">{processing}</processingMethod>
 </dataProcessing></dataProcessingList>
-<run id="samples" defaultInstrumentConfigurationRef="instrument">
-<spectrumList count="{count}" defaultDataProcessingRef="maldi">
+<run id="run" defaultInstrumentConfigurationRef="instrument">
+<spectrumList count="{count}" defaultDataProcessingRef="processing">
 """
 
 
@@ -41,10 +42,21 @@ def _array(values: np.ndarray, kind: str) -> str:
     return f'<binaryDataArray encodedLength="{len(text)}">{terms}<binary>{text}</binary></binaryDataArray>\n'
 
 
+def _scan(seconds: float) -> str:
+    unit = ' unitCvRef="UO" unitAccession="UO:0000010" unitName="second"/>'
+    time = _term(1000016, "scan start time", repr(float(seconds))).replace("/>", unit)
+    return f'<scanList count="1">{_term(1000795, "no combination")}<scan>{time}</scan></scanList>'
+
+
 def write_mzml(
-    stream: BinaryIO, spectra: Iterable[tuple[str, np.ndarray, np.ndarray]], count: int, *, is_profile: bool
+    stream: BinaryIO,
+    spectra: Iterable[tuple[str, np.ndarray, np.ndarray]],
+    count: int,
+    *,
+    is_profile: bool,
+    times: Sequence[float] | None = None,
 ) -> None:
-    """`count` spectra, each as its title, m/z and intensity."""
+    """`count` spectra, each as its title, m/z and intensity. `times` are in seconds."""
     ms1 = _term(1000579, "MS1 spectrum")
     head = _HEAD.format(
         kind=ms1,
@@ -60,6 +72,7 @@ def write_mzml(
         element = [
             f'<spectrum index="{index}" id="index={index}" defaultArrayLength="{len(mz)}">\n',
             ms1 + _term(1000511, "ms level", "1") + shape + _term(1000796, "spectrum title", title),
+            "" if times is None else _scan(times[index]),
             '\n<binaryDataArrayList count="2">\n',
             _array(mz, _term(1000514, "m/z array", unit=(1000040, "m/z"))),
             _array(intensity, _term(1000515, "intensity array", unit=(1000131, "number of detector counts"))),

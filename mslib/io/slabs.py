@@ -39,15 +39,21 @@ class Stored(NamedTuple):
 
 
 def store(spectra: Iterable[tuple[np.ndarray, np.ndarray]], path: str) -> list[Stored]:
-    """Write the spectra of a format that can only be read from front to back."""
-    slabs, offset = [], 0
+    """Write spectra so that each can be read on its own. One shares its m/z axis with the last where it can."""
+    stored: list[Stored] = []
+    offset, last_mz = 0, np.empty(0)
+
+    def written(values: np.ndarray) -> Slab:
+        nonlocal offset
+        offset += stream.write(values.tobytes())
+        return Slab(path, offset - values.nbytes, values.nbytes, len(values), binary.Encoding(values.dtype.str))
+
     with fs.open_write(path) as stream:
-        for arrays in spectra:
-            for values in arrays:
-                stream.write(values.tobytes())
-                slabs.append(Slab(path, offset, values.nbytes, len(values), binary.Encoding(values.dtype.str)))
-                offset += values.nbytes
-    return [Stored(*pair) for pair in zip(slabs[::2], slabs[1::2])]
+        for mz, intensity in spectra:
+            axis = stored[-1].mz if stored and np.array_equal(mz, last_mz) else written(mz)
+            stored.append(Stored(axis, written(intensity)))
+            last_mz = mz
+    return stored
 
 
 def companion(path: str, extension: str) -> str:

@@ -134,7 +134,7 @@ class ReflectorParams(MaldiParams):
 
     transform: TransformParams = TransformParams("none")
     smooth: SmoothParams = SmoothParams(half_window=4)
-    peaks: PeakParams = PeakParams("bayes", snr=5.0, half_window=10)
+    peaks: PeakParams = PeakParams("bayes", snr=3.0, half_window=10)
     warp: WarpParams = WarpParams(tolerance=Tolerance(0.3, "Da"))
     bin: BinParams = BinParams(tolerance=Tolerance(0.15, "Da"))
 

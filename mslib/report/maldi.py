@@ -39,6 +39,13 @@ def _short(name: str) -> str:
     return name if len(name) <= 60 else "…" + name[-59:]
 
 
+def _set_margins(figure: Figure, **spaces: float) -> None:
+    """Working them out from the labels would take as long as drawing."""
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.8 / width, 0.5 / height, 1 - 0.2 / width, 1 - 0.35 / height, **spaces)
+
+
 def _envelope(x: np.ndarray, y: np.ndarray, columns: int = 1500) -> tuple[np.ndarray, np.ndarray]:
     """A line that looks the same at the width of a page, and is much quicker to draw."""
     if len(x) <= 4 * columns:
@@ -68,6 +75,8 @@ def draw_spectra(result: ResultView, mz_min: float = 0, mz_max: float = np.inf) 
     for top, bottom in zip(axes[0], axes[-1]):
         top.legend(loc="upper right")
         bottom.set_xlabel("m/z")
+        bottom.locator_params(axis="x", nbins=5)
+    _set_margins(figure, wspace=0.2, hspace=0.25)
     return figure
 
 
@@ -85,6 +94,7 @@ def draw_quality(result: ResultView) -> Figure:
         axis.locator_params(axis="x", integer=True, nbins=5)
     if (spectra["status"] == "flagged").any():
         axes[0].legend()
+    _set_margins(figure, wspace=0.25)
     return figure
 
 
@@ -104,6 +114,8 @@ def draw_warps(result: ResultView, run: str | None = None) -> Figure | None:
     residuals.plot(rows["mz"], 1e6 * (rows["reference_mz"] / rows["mz_aligned"] - 1), ".", **points)
     warps.set(xlabel="m/z", ylabel="reference − peak (ppm)", title="before alignment, with each warp")
     residuals.set(xlabel="m/z", title="after alignment")
+    warps.locator_params(axis="x", nbins=5)
+    _set_margins(figure, wspace=0.06)
     return figure
 
 
@@ -196,7 +208,7 @@ SECTION = Section(
         ),
         Plot(
             "mz_warps",
-            "Alignment",
+            "Alignment of m/z",
             f"Up to {_MOST_WARPS} spectra, the two most shifted among them. Points that still reach the tolerance "
             "after alignment are peaks matched to the wrong reference.",
             draw_warps,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +18,14 @@ from mslib.io import archives, fs
 from mslib.io.maldi_inputs import Source, find_sources, list_spots
 from mslib.params.maldi import MaldiParams, ReflectorParams
 from mslib.params.resolve import resolve, suggestion
+from mslib.spark import maldi_kept
 from mslib.spark import maldi_tasks as tasks
+from mslib.spark.engine import in_background
 from mslib.spark.job import Job, run_job
 from mslib.spark.maldi_blocks import Binning, PeakFile, find_bins, write_cells
 from mslib.spark.maldi_examples import write_examples
 from mslib.spark.maldi_saved import open_maldi, saved_recipe
-from mslib.spark.maldi_study import Study, batch_size
+from mslib.spark.maldi_study import Study, batch_size, counted
 from mslib.spark.maldi_tasks import Batch, Recipe
 from mslib.spark.matrix import MATRIX, write_matrix
 from mslib.spark.plan import PathLike, Plan, as_paths
@@ -34,7 +37,7 @@ if TYPE_CHECKING:
 
 PQN_POINTS = 25_000_000  # what one task may hold to take the median spectrum
 FEW_REFERENCES = 5
-DRIVER_WARPS = 6_000  # up to here, the driver has warped the peak lists before a Spark job would have
+DRIVER_WARPS = 2_500  # up to here, the driver has warped the peak lists before a Spark job would have
 
 
 def maldi(
@@ -87,6 +90,7 @@ def _stages(sources: Sequence[Source], passed_over: list[str], trained: StoredRe
     if passed_over:
         listed = ", ".join(fs.name(path) for path in passed_over[:5]) + (", ..." if len(passed_over) > 5 else "")
         job.warnings.append(f"Passed over text that is not a spectrum: {listed}.")
+    in_background(partial(import_module, "mslib.report.page"))
     with job.stage("check"):
         spots = list(study.spots.values())
         study.take_survey(job.engine.map("Checking spectra", tasks.survey, spots, per_task=3 * batch_size(len(spots))))
@@ -144,7 +148,9 @@ def _detect(job: Job, study: Study, recipe: Recipe) -> tuple[list[Batch], list[P
     """The batches of usable samples, every spectrum's peaks, and which of those spectra are usable."""
     groups = study.batches()
     items = [tuple(spot for sample in group for spot in sample.spots) for group in groups]
-    outcomes = job.cache.map("Finding peaks", partial(tasks.detect_batch, recipe), items, recipe.first_pass_key())
+    is_small = study.column("points").sum() <= maldi_kept.MOST_POINTS and not fs.is_uri(job.plan.out)
+    detect = partial(tasks.detect_batch, recipe, job.draft if is_small else None)
+    outcomes = job.cache.map("Finding peaks", detect, items, recipe.first_pass_key())
     for outcome in outcomes:
         if outcome.error:  # the file was readable a moment ago
             raise outcome.error
@@ -154,9 +160,11 @@ def _detect(job: Job, study: Study, recipe: Recipe) -> tuple[list[Batch], list[P
     study.fail({run: cause for run in study.usable() if not study.facts[run]["scale"]})
     study.flag_outliers()
     left = {sample.number: sample for sample in study.samples()}
-    batches, files = [], []
+    batches, files = list[Batch](), list[PeakFile]()
     for group, outcome, first_owner in zip(groups, outcomes, accumulate(map(len, items), initial=0)):
-        files.append(PeakFile(f"{outcome.stem}.parquet", *outcome.summary["file"][:2], first_owner))
+        files.append(
+            PeakFile(**outcome.summary["file"])._replace(path=f"{outcome.stem}.parquet", first_owner=first_owner)
+        )
         if samples := [left[sample.number] for sample in group if sample.number in left]:
             batches.append(Batch(len(batches), samples, files[-1].path, [spot.run for spot in outcome.item]))
     return batches, files, np.array([spot.run not in study.failed for item in items for spot in item])
@@ -221,8 +229,8 @@ def _measure(job: Job, study: Study, recipe: Recipe, features: Bins | np.ndarray
     write_matrix(job.draft.path(MATRIX), study.sample_names, _matrix_parts(job, consensus[["feature_id", "mz"]]))
     samples = sum(len(batch.samples) for batch in batches)
     job.summary.append(
-        f"{len(study.usable()):,} spectra of {samples:,} samples gave {len(mz):,} features "
-        "between m/z {:.1f} and {:.1f}.".format(*recipe.span)
+        f"{counted(len(study.usable()), 'spectrum', 'spectra')} of {counted(samples, 'sample', 'samples')} gave "
+        f"{counted(len(mz), 'feature', 'features')} between m/z {recipe.span[0]:.1f} and {recipe.span[1]:.1f}."
     )
     if not len(mz):
         threshold = "bayes.probability" if recipe.params.peaks.method == "bayes" else "peaks.snr"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,6 +12,7 @@ import pandas as pd
 
 from mslib.errors import MslibError, UsageError
 from mslib.io.maldi import Spot
+from mslib.io.maldi_inputs import printable
 from mslib.io.sheet import read_sheet
 from mslib.params.maldi import FilterParams, TrimParams
 from mslib.params.resolve import suggestion
@@ -58,7 +58,7 @@ class Study:
         for run, cause in causes.items():
             self.failed[run] = cause
             spot = self.spots[run]
-            self.job.leave_out(_printable(spot.source), f"{run}: {cause}" if spot.stored else cause)
+            self.job.leave_out(printable(spot.source), f"{run}: {cause}" if spot.stored else cause)
         self.job.require_some(len(self.spots) - len(self.failed))
 
     def flag(self, which: np.ndarray, message: str) -> None:
@@ -150,8 +150,8 @@ class Study:
             ([self.failed[run]] if run in self.failed else self.flags.get(run, [])) + self.notes.get(run, [])
             for run in runs
         )
-        messages = [_printable("; ".join(lines)) or None for lines in said]
-        paths = [_printable(spot.source) for spot in self.spots.values()]
+        messages = [printable("; ".join(lines)) or None for lines in said]
+        paths = [printable(spot.source) for spot in self.spots.values()]
         draft.write("runs", pd.DataFrame({"run": runs, "path": paths, "status": status, "message": messages}))
         draft.write("samples", self.sheet)
         spectra = pd.DataFrame(list(self.facts.values()), columns=_FACTS).assign(run=runs)
@@ -166,16 +166,16 @@ class Study:
 
     def _warn_of(self, messages: Iterable[str], verdict: str) -> None:
         for message, count in Counter(messages).most_common(8):
-            spectra = f"{count:,} {'spectrum' if count == 1 else 'spectra'}"
+            spectra = counted(count, "spectrum", "spectra")
             self.job.warnings.append(f"{spectra} {verdict}: {message}." if verdict else f"In {spectra}, {message}.")
+
+
+def counted(number: int, one: str, many: str) -> str:
+    return f"{number:,} {one if number == 1 else many}"
 
 
 def batch_size(spectra: int) -> int:
     return min(_LARGEST_BATCH, max(8, -(-spectra // 8)))
-
-
-def _printable(text: str) -> str:
-    return os.fsencode(text).decode("utf-8", "backslashreplace")
 
 
 def _read_sheet(path: str | None, spots: Sequence[Spot]) -> pd.DataFrame:

@@ -1,14 +1,10 @@
-"""What the executors of `mslib maldi` do with a batch of samples.
-
-A pass reads and corrects its spectra afresh. That takes about as long as reading back a stored copy would,
-and leaves nothing of the size of the raw data in memory or on disk.
-"""
+"""What the executors of `mslib maldi` do with a batch of samples. A task holds one spectrum at a time."""
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,8 +14,10 @@ from mslib.align.binning import Bins
 from mslib.align.mz_warp import Matches, Warp, bins_around, fit_warp, match
 from mslib.errors import InputError
 from mslib.io.maldi import Spot, read_spot
+from mslib.io.slabs import Stored
 from mslib.params.maldi import MaldiParams
 from mslib.spark.maldi_blocks import PeakFile, write_peaks
+from mslib.spark.maldi_kept import keep, kept
 from mslib.spark.store import Draft, read_frame, write_frame
 from mslib.spectrum import chain, peaks, quality, scaling
 from mslib.spectrum.noise import median
@@ -34,6 +32,7 @@ class Recipe:
 
     params: MaldiParams
     pqn_reference: Curve | None = None
+    kept: Mapping[str, Stored] = field(default_factory=dict)  # spectra that need not be corrected again
 
     @property
     def span(self) -> tuple[float, float]:
@@ -59,8 +58,11 @@ class Recipe:
     def sample_spectrum(self, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
         def aligned() -> Iterator[Curve]:
             for spot, warp in self.replicates(spots, matches):
-                corrected = self.corrected(spot)
-                yield warp(corrected.mz), corrected.intensity
+                if stored := self.kept.get(spot.run):
+                    yield warp(stored.mz.read()), stored.intensity.read()
+                else:
+                    corrected = self.corrected(spot)
+                    yield warp(corrected.mz), corrected.intensity
 
         return scaling.average(aligned(), self.params.average.method)
 
@@ -106,22 +108,31 @@ def median_spectrum(recipe: Recipe, spots: Sequence[Spot]) -> Curve:
     return scaling.average(((it.mz, it.intensity) for it in map(recipe.corrected, spots)), "median")
 
 
-def detect_batch(recipe: Recipe, spots: Sequence[Spot], stem: str) -> dict[str, Any]:
+def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], stem: str) -> dict[str, Any]:
     """The first pass: each spectrum's own peaks, from which the reference peaks and the warps come."""
-    found, facts = [], []
-    for spot in spots:
+    found, facts, path = [], [], f"{stem}.parquet"
+
+    def detect(spot: Spot) -> Curve:
         mz, _, _, scale, intensity = recipe.corrected(spot)
         noise = chain.estimate_noise(mz, intensity, recipe.params.peaks)
         at = chain.find_peaks(intensity, noise, recipe.params.peaks) if scale else np.empty(0, np.int64)
         found.append((mz[at], intensity[at]))
-        level = np.median(noise) if np.ndim(noise) else noise
+        level = median(np.atleast_1d(noise))
         best = intensity.max(initial=0.0) / level if level > 0 else None
         facts.append({"scale": scale, "n_peaks": len(at), "snr_max": best})
-    return {"file": write_peaks(f"{stem}.parquet", range(len(spots)), found)[1:], "spectra": facts}
+        return mz, intensity
+
+    if keep_in:
+        keep(keep_in, path, [spot.run for spot in spots], map(detect, spots))
+    else:
+        for spot in spots:
+            detect(spot)
+    return {"file": write_peaks(path, range(len(spots)), found)._asdict(), "spectra": facts}
 
 
 def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batch: Batch) -> Aligned:
     """Warp each spectrum, and find the peaks of each sample. Bare reference m/z values are binned per spectrum."""
+    recipe = replace(recipe, kept=kept(draft, batch.first_peaks))
     first = dict(zip(batch.runs, _by_owner(batch.first_peaks, range(len(batch.runs)))))
     matches, warps, found = {}, {}, []
     for sample in batch.samples:
@@ -136,8 +147,8 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
             mz, intensity = warps[spot.run](own[0]), own[1]
         else:
             mz, intensity = _sample_peaks(recipe, sample.spots, matches)
-        kept = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
-        found.append((mz[kept], intensity[kept]))
+        chosen = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
+        found.append((mz[chosen], intensity[chosen]))
     aligned = {run: warps[run](pairs.mz) for run, pairs in matches.items()}
     draft.write("mz_warps", _warp_rows(matches, aligned), batch.number)
     runs = [{"run": run, **_warp_facts(pairs, aligned[run])} for run, pairs in matches.items()]
@@ -173,6 +184,7 @@ def matches_by_run(rows: pd.DataFrame) -> dict[str, Matches]:
 
 def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, batch: Batch) -> str:
     """The last pass: each sample's intensity of each feature. Bare feature m/z values are binned per sample."""
+    recipe = replace(recipe, kept=kept(draft, batch.first_peaks))
     matches = matches_by_run(read_frame(draft.part_path("mz_warps", batch.number)))
     owners = [sample.number for sample in batch.samples]
     feature_mz = centres(features)

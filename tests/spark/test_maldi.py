@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mslib.errors import InputError, MslibError, UsageError
-from mslib.spark import maldi_blocks, maldi_tasks
+from mslib.spark import maldi_blocks, maldi_kept, maldi_tasks
 from mslib.spark.maldi import maldi
 from mslib.spark.maldi_export import export_spectra
 from tests.io.maldi_files import write_imzml, write_text
@@ -94,6 +94,7 @@ def test_small_blocks_on_spark_give_the_same_tables(spark, run, monkeypatch):
     whole = run(settings=settings)
     for name, value in {"BLOCK_ROWS": 600, "DRIVER_ROWS": 0}.items():
         monkeypatch.setattr(maldi_blocks, name, value)
+    monkeypatch.setattr(maldi_kept, "MOST_POINTS", 0)
     blocked = run(settings=settings, spark=spark)
     assert len(blocked.to_pandas("consensus")) > 500
     for table in whole.tables:
