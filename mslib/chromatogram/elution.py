@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel
 from mslib.chromatogram.run_model import relative_variance
 from mslib.chromatogram.run_signal import Signal, nearest_point
 from mslib.chromatogram.scatter import mz_variance
@@ -15,7 +15,7 @@ BACKGROUND_REACH = 8.0  # peak widths on either side in which a peak's backgroun
 UNSEEN = 0.6  # an ion that is not seen is put at this share of the detection limit
 
 
-@kernel
+@bare_kernel
 def adopt_point(signal: Signal, index: int, mz: float) -> bool:
     """Give the ion what is left at `mz` in one scan. With nothing there, its level is the most that could hide."""
     scan = signal.scans[index]
@@ -33,7 +33,7 @@ def adopt_point(signal: Signal, index: int, mz: float) -> bool:
     return False
 
 
-@kernel
+@bare_kernel
 def bridge_gaps(scans: np.ndarray, width: float, start: int, stop: int) -> None:
     """Guess the level where the ion has no point, and blunt spikes.
 
@@ -63,7 +63,7 @@ def bridge_gaps(scans: np.ndarray, width: float, start: int, stop: int) -> None:
             scans[index].level = beside
 
 
-@kernel
+@bare_kernel
 def smoothed(values: np.ndarray, weights: np.ndarray, start: int, index: int, stop: int) -> float:
     total = weights[0] * values[index]
     for step in range(1, len(weights)):
@@ -71,13 +71,13 @@ def smoothed(values: np.ndarray, weights: np.ndarray, start: int, index: int, st
     return total
 
 
-@kernel
+@bare_kernel
 def smooth_into(values: np.ndarray, weights: np.ndarray, start: int, stop: int, smooth: np.ndarray) -> None:
     for index in range(start, stop):
         smooth[index] = smoothed(values, weights, start, index, stop)
 
 
-@kernel
+@bare_kernel
 def split_at_valleys(signal: Signal, start: int, stop: int, cuts: np.ndarray, apexes: np.ndarray) -> int:
     """Peak `i` gets the scans `cuts[i]:cuts[i + 1]` and the apex `apexes[i]`. Returns the number of peaks.
 
@@ -112,7 +112,7 @@ def split_at_valleys(signal: Signal, start: int, stop: int, cuts: np.ndarray, ap
     return count
 
 
-@kernel
+@bare_kernel
 def crossings(values: np.ndarray, start: int, apex: int, stop: int, height: float) -> tuple[int, int]:
     """The stretch around `apex`, within `start:stop`, that stays above `height`."""
     low, high = apex, apex + 1
@@ -123,7 +123,7 @@ def crossings(values: np.ndarray, start: int, apex: int, stop: int, height: floa
     return low, high
 
 
-@kernel
+@bare_kernel
 def background(scans: np.ndarray, width: float, start: int, apex: int, stop: int) -> float:
     """The level on which a peak stands: about the lower quartile of its wide surroundings, if its trace `start:stop`
     fills them."""
@@ -145,7 +145,26 @@ def background(scans: np.ndarray, width: float, start: int, apex: int, stop: int
     return level if level > scans[apex].floor or smooth[apex] < 4 * level else 0.0
 
 
-@kernel
+@bare_kernel
+def recurrence(signal: Signal, mz: float, start: int, apex: int, stop: int) -> float:
+    """The share of the scans far around a peak `start:stop` in which its m/z is about as high as at its apex.
+
+    An ion that flickers about the detection limit falls into short traces, each of which looks like a faint peak.
+    """
+    scans, height = signal.scans, signal.scans[apex].smooth
+    reach, every = int(BACKGROUND_REACH * signal.width) + 1, int(signal.width / 4) + 1
+    variance = min(12 * mz_variance(signal.scatter, mz, height) + (3e-6 * mz) ** 2, 0.1)
+    alike, looked = 0, 0
+    for index in range(max(start - reach, 0), min(stop + reach, len(scans)), every):
+        if not start <= index < stop and scans[index].floor < 1.2 * height:
+            point = nearest_point(scans, signal.mz, index, mz)
+            looked += 1
+            if point >= 0 and (signal.mz[point] - mz) ** 2 < variance:
+                alike += 0.4 * height < signal.intensity[point] < 2 * height
+    return alike / (looked + 4)
+
+
+@bare_kernel
 def seen_stretch(scans: np.ndarray, width: float, start: int, apex: int, stop: int) -> tuple[int, int, int]:
     """From the first to the last point around `apex` that no long silence cuts off, and how many points that is."""
     low, high, seen = apex, apex, 0
@@ -161,7 +180,7 @@ def seen_stretch(scans: np.ndarray, width: float, start: int, apex: int, stop: i
     return low, high + 1, seen
 
 
-@kernel
+@bare_kernel
 def mean_mz(signal: Signal, start: int, stop: int, least: float) -> tuple[float, float, float]:
     """The precision-weighted m/z of the points that are higher than `least`; its variance; and the variance of all
     the points beyond the run's scatter, as from space charge or an unresolved ion."""
@@ -186,7 +205,7 @@ def mean_mz(signal: Signal, start: int, stop: int, least: float) -> tuple[float,
     return mean, 1 / weights + wander / count, wander + (0.7e-6 * mean) ** 2
 
 
-@kernel
+@bare_kernel
 def apex_and_width(scans: np.ndarray, width: float, start: int, stop: int) -> tuple[float, float]:
     """The centre of mass of the blend's top third, steadier than its highest scan, and its width at half height."""
     rt, values, apex = scans["rt"], scans["blend"], start

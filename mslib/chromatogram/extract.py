@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel
 from mslib.chromatogram.elution import adopt_point, bridge_gaps
-from mslib.chromatogram.isotopes import expect_envelope, make_envelopes, visibility
+from mslib.chromatogram.isotopes import expect_envelope, inferred_share, make_envelopes, over_first_isotope, visibility
 from mslib.chromatogram.run_model import USUAL_WIDTH, Noise, relative_variance, scan_interval
 from mslib.chromatogram.run_signal import Signal, detection_limits, make_signal, nearest_point
 from mslib.chromatogram.scatter import SIGMAS, estimate_scatter, mz_variance
@@ -68,6 +68,8 @@ def extract_ions(
         cells = np.zeros((ISOTOPES, len(peaks.rt)), CELL)
         _extract(signal, claims, sought, order, float(rt_tolerance), envelope, cells, found.view(_FOUND)[:, 0])
         found[_is_detected(sought, found[:, COLUMNS.index("rt")], features, mz_tolerance)] = np.nan
+        if not signal.scatter.unit_resolution:
+            found[:, COLUMNS.index("intensity")] *= np.where(sought["charge"], 1, over_first_isotope(sought["mz"]))
     return pd.DataFrame(found, index=targets.index, columns=COLUMNS)
 
 
@@ -96,14 +98,14 @@ def _is_detected(targets: np.ndarray, rt: np.ndarray, features: np.ndarray, tole
     return again
 
 
-@kernel
+@bare_kernel
 def _near(signal: Signal, point: int, mz: float, doubt: float) -> bool:
     """Whether an ion at `mz` could be all or part of this point."""
     variance = mz_variance(signal.scatter, mz, signal.intensity[point]) + (1e-6 * mz) ** 2 + doubt
     return (signal.mz[point] - mz) ** 2 < min(max(SIGMAS**2 * variance, (signal.scatter.blur * mz) ** 2), 0.2)
 
 
-@kernel
+@bare_kernel
 def _expect(ion: Any, envelope: np.ndarray) -> int:
     """Averagine's envelope, bent to the ion's own second isotope. Returns how many of its isotopes can be placed."""
     expect_envelope(ion.mz, max(ion.charge, 1), 0, envelope)
@@ -113,7 +115,7 @@ def _expect(ion: Any, envelope: np.ndarray) -> int:
     return len(envelope) if ion.charge else 1
 
 
-@kernel
+@bare_kernel
 def _explain(signal: Signal, claims: np.ndarray, features: np.ndarray, envelope: np.ndarray) -> None:
     """Subtract the features, in order of m/z. What is left of a point may be negative: it is the residual."""
     scans, mz = signal.scans, signal.mz
@@ -141,7 +143,7 @@ def _explain(signal: Signal, claims: np.ndarray, features: np.ndarray, envelope:
                     claims[point].moment += height * (isotope.mz - mz[point])
 
 
-@kernel
+@bare_kernel
 def _extract(
     signal: Signal,
     claims: np.ndarray,
@@ -166,7 +168,7 @@ def _extract(
             _integrate(signal, cells, envelope[:isotopes], target, height, row)
 
 
-@kernel
+@bare_kernel
 def _gather(signal: Signal, claims: np.ndarray, target: Any, mz: float, cells: np.ndarray) -> int:
     """Describe what lies at `mz` in each of the target's scans. Returns in how many there is anything."""
     count = 0
@@ -187,7 +189,7 @@ def _gather(signal: Signal, claims: np.ndarray, target: Any, mz: float, cells: n
     return count
 
 
-@kernel
+@bare_kernel
 def _mark_background(signal: Signal, target: Any, cells: np.ndarray) -> None:
     """Where the target's m/z is filled far to both sides, only what rises above that level is left to be the ion."""
     scans, middle = signal.scans, (target.start + target.stop) // 2
@@ -212,7 +214,7 @@ def _mark_background(signal: Signal, target: Any, cells: np.ndarray) -> None:
             cell.kind, cell.pull = FREE if cell.left > 0.65 * cell.found else COVERED, -cell.error
 
 
-@kernel
+@bare_kernel
 def _integrate(signal: Signal, cells: np.ndarray, envelope: np.ndarray, target: Any, height: float, row: Any) -> None:
     """The area that detection would give: outwards from the apex, as measured where the first isotope stands free and
     as fitted where it does not, with as much of each isotope as the instrument would record."""
@@ -239,15 +241,12 @@ def _integrate(signal: Signal, cells: np.ndarray, envelope: np.ndarray, target: 
                 lowest = min(lowest, max(level, 0.5 * lowest))
             else:
                 silent += fitted < max(0.5 * scan.floor, 0.02 * height)
+            inferred = inferred_share(level, scan.floor)
             for k in range(1, len(envelope)):
-                if envelope[k].ratio * level < 0.4 * scan.floor and k > 1:
-                    break
-                kind = cells[k, index].kind if inside and k < ISOTOPES else COVERED
+                kind, share = cells[k, index].kind if inside and k < ISOTOPES else COVERED, 0.0
                 if kind != EMPTY:
-                    share = (
-                        1.0 if kind == FREE and recorded else visibility(envelope[k].ratio * level, 0.75 * scan.floor)
-                    )
-                    recorded += envelope[k].ratio * share
+                    share = 1.0 if kind == FREE else visibility(envelope[k].ratio * level, 0.75 * scan.floor)
+                recorded += envelope[k].ratio * max(share, inferred)
             row.intensity += level * recorded * scan.duration
             if recorded > 0.5:
                 row.rt_start, row.rt_end = min(row.rt_start, scan.rt), max(row.rt_end, scan.rt)

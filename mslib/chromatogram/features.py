@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib.chromatogram.isotopes import over_first_isotope
 from mslib.chromatogram.run_model import estimate_elution, scan_interval
 from mslib.chromatogram.run_signal import Signal, make_signal
 from mslib.chromatogram.scatter import SIGMAS, Scatter, estimate_scatter
-from mslib.chromatogram.sweep import ENVELOPE_ODDS, PEAK, Rules, sweep
+from mslib.chromatogram.sweep import CLEAR, ENVELOPE_ODDS, PEAK, Rules, sweep
 from mslib.chromatogram.traces import find_traces
 from mslib.params.detect import DetectParams
 from mslib.scans import PeakMap
@@ -18,7 +19,6 @@ COLUMNS = (
     *("isotopes", "isotope_ratio", "mz_error", "quality"),
 )
 ESTIMATES = ("mz_error_ppm", "peak_width", "noise", "scan_interval", "envelope_share", "multiply_charged_share")
-CLEAR = 5.0  # a peak with no envelope is kept from this many times the detection limit or its background
 
 
 def detect_features(peaks: PeakMap, params: DetectParams) -> tuple[pd.DataFrame, dict[str, float]]:
@@ -44,6 +44,8 @@ def detect_features(peaks: PeakMap, params: DetectParams) -> tuple[pd.DataFrame,
     found = found[(found["charge"] == 0) | (found["log_odds"] >= ENVELOPE_ODDS - 0.1)]
 
     charged = found["charge"] > 0
+    if rules.max_charge:
+        found["intensity"][~charged] *= over_first_isotope(found["mz"][~charged])
     clear = (found["clearance"] >= CLEAR) & (found["fwhm"] >= 0.4 * width * interval)
     estimates.update(
         mz_error_ppm=_typical_error(signal),

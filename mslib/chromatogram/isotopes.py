@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import inline_kernel, kernel
+from mslib._jit import bare_kernel, inline_kernel
 from mslib.chromatogram.elution import smoothed
 from mslib.chromatogram.run_model import relative_variance
 from mslib.chromatogram.run_signal import Signal, nearest_point
@@ -49,7 +49,7 @@ def make_envelopes(count: int) -> np.ndarray:
     return np.zeros((count, MAX_ISOTOPES), np.dtype((np.record, [("mz", "f8"), ("ratio", "f8")])))
 
 
-@kernel
+@bare_kernel
 def expect_envelope(mz: float, charge: int, place: int, envelope: np.ndarray) -> None:
     """Averagine's envelope with isotope `place` (0 is the first) at `mz` and of height 1.
 
@@ -62,13 +62,27 @@ def expect_envelope(mz: float, charge: int, place: int, envelope: np.ndarray) ->
         previous, height = height, mass * (ONE_HEAVIER * height + 2 * TWO_HEAVIER * previous) / (k + 1)
 
 
+def over_first_isotope(mass: np.ndarray) -> np.ndarray:
+    """Averagine's whole envelope over its first isotope. It puts a lone peak's area on the scale of the others."""
+    return np.exp((ONE_HEAVIER + TWO_HEAVIER) * mass)
+
+
 @inline_kernel
 def visibility(height: float, floor: float) -> float:
     """The chance that an ion of this expected height is recorded. The detection limit is not sharp."""
     return 1 / (1 + (1.35 * floor / height) ** 4)
 
 
-@kernel
+@inline_kernel
+def inferred_share(level: float, floor: float) -> float:
+    """How far isotopes that are not seen count at their expected height: fully where the seed is well measured.
+
+    Without them an area falls faster than the amount does, as one isotope after another drops below the limit.
+    """
+    return min(max(level / floor - 1.5, 0.0), 1.0)
+
+
+@bare_kernel
 def sightings(signal: Signal, seed: Seed, target: float, looks: int) -> int:
     """In how many of about `looks` scans of the seed's core anything lies near `target`. A quick first test."""
     spread = np.sqrt(seed.variance + seed.wander + mz_variance(signal.scatter, target, 0.0) + FIRST_STEP_SPREAD**2 / 4)
@@ -80,7 +94,7 @@ def sightings(signal: Signal, seed: Seed, target: float, looks: int) -> int:
     return count
 
 
-@kernel
+@bare_kernel
 def weigh_envelope(signal: Signal, seed: Seed, charge: int, place: int, envelope: np.ndarray) -> tuple[float, int]:
     """The log odds of the envelope that has the seed as isotope `place`, and how many isotopes are seen.
 
@@ -112,7 +126,7 @@ def weigh_envelope(signal: Signal, seed: Seed, charge: int, place: int, envelope
     return total, seen
 
 
-@kernel
+@bare_kernel
 def _weigh_isotope(
     signal: Signal, seed: Seed, charge: int, steps: int, target: float, expected: float
 ) -> tuple[float, float, float, float]:
@@ -160,7 +174,7 @@ def _weigh_isotope(
     return (log_odds + np.log(odds)) / (1 / every + votes / INDEPENDENT_SCANS) - misfit, target, ratio, hidden / whole
 
 
-@kernel
+@bare_kernel
 def _fit_isotope(
     signal: Signal, seed: Seed, every: int, target: float, doubt: float, expected: float, spread: float
 ) -> tuple[float, float, float]:
@@ -193,9 +207,9 @@ def _fit_isotope(
     return target + error, expected * (2 + excess) / (2 - excess), 0.5 * ((excess / spread) ** 2 + error**2 / doubt)
 
 
-@kernel
+@bare_kernel
 def take_isotope(signal: Signal, seed: Seed, target: float, ratio: float) -> None:
-    """Take an isotope out of the run over the seed's scans, and add it to their totals.
+    """Take an isotope out of the run over the seed's scans, and put it in their totals for what was inferred.
 
     Points go whole, lest their noise be left to look like an ion. But where several in a row stand too high, only
     the expected part goes, and the rest moves to the m/z that it must have had.
@@ -229,17 +243,21 @@ def take_isotope(signal: Signal, seed: Seed, target: float, ratio: float) -> Non
         else:
             height = left
         signal.left[point] = left - height
-        scan.total += max(height - ratio * seed.base, 0.0)
+        level = max(scan.level - seed.base, 0.0)
+        scan.total += max(height - ratio * seed.base, 0.0) - inferred_share(level, scan.floor) * ratio * level
 
 
-@kernel
+@bare_kernel
 def take_envelope(signal: Signal, seed: Seed, place: int, envelope: np.ndarray) -> None:
     """Take the seed and the later isotopes out of the run. Each scan's total is their sum above the background."""
-    with_first = 1 + envelope[0].ratio if place else 1.0
+    with_first, later = 1 + envelope[0].ratio if place else 1.0, 0.0
+    for k in range(place + 1, len(envelope)):
+        later += envelope[k].ratio
     for index in range(seed.start, seed.stop):
         scan = signal.scans[index]
         level = max(scan.level - seed.base, 0.0)
-        scan.total = with_first * level if scan.point >= 0 or level > scan.floor else 0.0
+        is_seen = scan.point >= 0 or level > scan.floor
+        scan.total = is_seen * level * (with_first + inferred_share(level, scan.floor) * later)
         if scan.point >= 0:
             signal.left[scan.point] = 0
     for k in range(place + 1, len(envelope)):

@@ -24,8 +24,7 @@ def collect(scans: Iterable[Scan], notes: Counter[str] | None = None) -> list[Pe
         key = scan.series._replace(window=None)
         if key not in streams:
             streams[key] = _Stream(key)
-        if streams[key].add(scan) and notes is not None:
-            notes["profile spectra centroided"] += 1
+        streams[key].add(scan, Counter() if notes is None else notes)
     maps = [peaks for key in list(streams) for peaks in streams.pop(key).peak_maps()]
     return sorted(maps, key=lambda m: (-m.series.polarity, m.series.faims_cv or 0.0, m.series.window or (0.0, 0.0)))
 
@@ -41,12 +40,14 @@ class _Stream:
         self.windows: list[Window | None] = []
         self.profile_votes: Counter[Window | None] = Counter()
 
-    def add(self, scan: Scan) -> bool:
-        """Keep a scan's centroids, and say whether it was a profile."""
+    def add(self, scan: Scan, notes: Counter[str]) -> None:
         mz = np.require(scan.mz, np.float64, ["C", "W", "A"])
         intensity = np.require(scan.intensity, np.float32, ["C", "W", "A"])
-        is_profile = self._is_profile(mz, intensity, scan.series.window)
-        if is_profile:
+        if (mz[1:] == mz[:-1]).any():
+            mz, intensity = _without_repeats(mz, intensity)
+            notes["spectra with repeated m/z values merged"] += 1
+        if self._is_profile(mz, intensity, scan.series.window):
+            notes["profile spectra centroided"] += 1
             mz, intensity = centroid(mz, intensity)
         if len(mz) and (intensity.min() <= 0 or mz[0] <= 0):
             real = (intensity > 0) & (mz > 0)
@@ -56,7 +57,6 @@ class _Stream:
         self.rt.append(scan.rt)
         self.sizes.append(len(mz))
         self.windows.append(scan.series.window)
-        return is_profile
 
     def _is_profile(self, mz: np.ndarray, intensity: np.ndarray, window: Window | None) -> bool:
         # The scans so far vote, because a sparse one says little about itself.
@@ -76,6 +76,13 @@ class _Stream:
             _select(whole, order[members], self.series._replace(window=window))
             for window, members in (groups or {None: list(range(len(order)))}).items()
         ]
+
+
+def _without_repeats(mz: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One point for each m/z: a copy of a point is dropped, and different points are summed."""
+    is_first = np.diff(mz, prepend=-np.inf) != 0
+    is_copy = ~is_first & (np.diff(intensity, prepend=np.float32(0)) == 0)
+    return mz[is_first], np.add.reduceat(intensity * ~is_copy, np.flatnonzero(is_first))
 
 
 def _alternating_windows(windows: list[Window | None]) -> dict[Window | None, list[int]]:

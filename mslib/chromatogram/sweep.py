@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel
 from mslib.chromatogram.elution import (
     adopt_point,
     apex_and_width,
@@ -18,6 +18,7 @@ from mslib.chromatogram.elution import (
     bridge_gaps,
     crossings,
     mean_mz,
+    recurrence,
     seen_stretch,
     smooth_into,
     split_at_valleys,
@@ -30,6 +31,10 @@ ENVELOPE_ODDS = 2.0  # the log odds that an envelope needs
 HIDDEN_FIRST = 2.0  # the log odds against an envelope whose first isotope lies under another ion
 HIGH_CHARGE = 0.7  # and against each charge above 3
 ABOVE_BACKGROUND = 2.2  # a peak is this many times as high as the background of its trace
+CLEAR = 5.0  # times its background or the detection limit; a lower peak needs an envelope to be believed
+RECURRENCE = (
+    0.25  # a peak with only one of the two is background if its height recurs in this share of the scans around
+)
 WIDEST = 20.0  # typical widths; what is broader at half height is background that follows the gradient
 
 _MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio mz_error log_odds clearance"
@@ -51,7 +56,7 @@ def sweep(signal: Signal, traces: Traces, rules: Rules) -> np.ndarray:
     return table[: _sweep(signal, chains, traces.following, rules, cuts, apexes, make_envelopes(2), table)].copy()
 
 
-@kernel
+@bare_kernel
 def _sweep(
     signal: Signal,
     chains: np.ndarray,
@@ -88,11 +93,13 @@ def _sweep(
             take_envelope(signal, seed, place, envelopes[0, : len(envelopes[0]) if row.charge else 1])
             _measure(scans, signal.weights, width, seed, low, high, row)
             row.height, row.clearance, row.scans = rise * envelopes[0, 0].ratio, rise / max(floor, base), seen
-            count += row.fwhm < WIDEST * width * scans[apex].duration
+            is_doubtful = (row.clearance < CLEAR) == (row.charge > 0)
+            if not (is_doubtful and recurrence(signal, mz, core_start, apex, core_stop) > RECURRENCE):
+                count += row.fwhm < WIDEST * width * scans[apex].duration
     return count
 
 
-@kernel
+@bare_kernel
 def _load(signal: Signal, following: np.ndarray, head: int, first: int, size: int, min_scans: int) -> tuple[int, int]:
     """Make what is left of a trace the ion at hand. Returns its scans with a margin, or none if too little is left.
 
@@ -130,7 +137,7 @@ def _load(signal: Signal, following: np.ndarray, head: int, first: int, size: in
     return start, stop
 
 
-@kernel
+@bare_kernel
 def _choose_envelope(signal: Signal, seed: Seed, max_charge: int, envelopes: np.ndarray, row: Any) -> int:
     """Put the seed's likeliest envelope in `envelopes[0]` and describe it in `row`. Returns the seed's place in it."""
     best, trial = envelopes[0], envelopes[1]
@@ -154,7 +161,7 @@ def _choose_envelope(signal: Signal, seed: Seed, max_charge: int, envelopes: np.
     return best_place
 
 
-@kernel
+@bare_kernel
 def _measure(scans: np.ndarray, weights: np.ndarray, width: float, seed: Seed, start: int, stop: int, row: Any) -> None:
     """The times and the area of what was taken in `start:stop`."""
     smooth_into(scans["total"], weights, seed.start, seed.stop, scans["blend"])

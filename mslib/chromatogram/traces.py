@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel, kernel
 from mslib.chromatogram.scatter import SIGMAS, Scatter, mz_variance
 from mslib.scans import PeakMap
 
@@ -124,7 +124,7 @@ def _follow(
     return count
 
 
-@kernel
+@bare_kernel
 def _bid(
     rows: np.ndarray,
     order: np.ndarray,
