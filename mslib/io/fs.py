@@ -6,19 +6,28 @@ Failures are OSError, whatever the store.
 
 from __future__ import annotations
 
+import io
 import os
 import re
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeVar
 from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
 import pyarrow.fs as pafs
 
 from mslib.errors import UsageError
+
+Value = TypeVar("Value")
+
+_READ_BYTES = 1 << 20  # each read from an object store is a request
+_REQUESTS_AT_ONCE = 16
+_LARGEST_COPY = 5_000_000_000  # that S3 makes by itself
 
 
 class Entry(NamedTuple):
@@ -99,12 +108,21 @@ def listing(folder: str, *, recursive: bool = False) -> list[Entry]:
     return sorted(_entry(join(folder, info.path[len(inner) :].lstrip("/")), info) for info in present)
 
 
+def each(action: Callable[[str], Value], paths: Iterable[str]) -> list[Value]:
+    """`action` of each path, in order; several at once on an object store, where the time goes in waiting."""
+    paths = list(paths)
+    if not any(map(is_uri, paths)):
+        return [action(path) for path in paths]
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(action, paths))
+
+
 def open_read(path: str) -> BinaryIO:
     """A seekable stream of the bytes as stored."""
     if not is_uri(path):
         return open(path, "rb")
     store, inner = _resolve(path)
-    return store.open_input_file(inner)
+    return io.BufferedReader(store.open_input_file(inner), _READ_BYTES)
 
 
 def read_bytes(path: str) -> bytes:
@@ -122,15 +140,19 @@ def open_write(path: str) -> Iterator[BinaryIO]:
     try:
         with store.open_output_stream(partial, compression=None) if is_uri(path) else open(partial, "wb") as stream:
             yield stream
-        store.move(partial, inner)
-    except BaseException:
+        move(join(parent(path), name(partial)), path)
+    except BaseException as error:
         with suppress(OSError):
             store.delete_file(partial)
+        if isinstance(error, OSError) and error.errno and error.filename in (None, partial):
+            error.filename = path
         raise
 
 
 def write_bytes(path: str, content: bytes) -> None:
-    with open_write(path) as stream:
+    store, inner = _resolve(path)
+    is_one_request = store.type_name == "s3"  # which is whole or nothing by itself
+    with store.open_output_stream(inner, compression=None) if is_one_request else open_write(path) as stream:
         stream.write(content)
 
 
@@ -145,7 +167,12 @@ def move(source: str, target: str) -> None:
     store, inner = _resolve(source)
     if not is_uri(target):
         os.makedirs(parent(target), exist_ok=True)
-    store.move(inner, _resolve(target)[1])
+    if store.type_name == "s3" and (store.get_file_info(inner).size or 0) > _LARGEST_COPY:
+        with open_read(source) as reader, store.open_output_stream(_resolve(target)[1], compression=None) as writer:
+            shutil.copyfileobj(reader, writer, _READ_BYTES)
+        store.delete_file(inner)
+    else:
+        store.move(inner, _resolve(target)[1])
 
 
 def remove(path: str) -> None:

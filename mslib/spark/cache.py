@@ -50,19 +50,26 @@ class Cache:
         stems = [fs.join(self._folder, fingerprint(label, item, depends_on)) for item in items]
         self._used.update(map(fs.name, stems))
         present = {entry.path for entry in fs.listing(self._folder)}
-        missing = [(item, stem) for item, stem in zip(items, stems) if f"{stem}.json" not in present]
-        summaries = self._engine.map(label, partial(_make_entry, work), missing, per_task=per_task)
-        made = {stem: summary for (_, stem), summary in zip(missing, summaries)}
-        return [
-            Outcome(item, stem, made[stem] if stem in made else json.loads(fs.read_bytes(f"{stem}.json")))
-            for item, stem in zip(items, stems)
-        ]
+        kept = [stem for stem in stems if f"{stem}.json" in present]
+        summaries = dict(zip(kept, fs.each(_read_entry, kept)))
+        missing = [(item, stem) for item, stem in zip(items, stems) if summaries.get(stem) is None]
+        made = self._engine.map(label, partial(_make_entry, work), missing, per_task=per_task)
+        summaries |= {stem: summary for (_, stem), summary in zip(missing, made)}
+        return [Outcome(item, stem, summaries[stem]) for item, stem in zip(items, stems)]
 
     def prune(self) -> None:
         """Drop the entries that this job has not asked for, each one's summary first."""
-        for entry in sorted(fs.listing(self._folder), key=lambda entry: not entry.path.endswith(".json")):
-            if fs.name(entry.path).split(".")[0] not in self._used:
-                fs.remove(entry.path)
+        unused = [it.path for it in fs.listing(self._folder) if fs.name(it.path).split(".")[0] not in self._used]
+        fs.each(fs.remove, (path for path in unused if path.endswith(".json")))
+        fs.each(fs.remove, (path for path in unused if not path.endswith(".json")))
+
+
+def _read_entry(stem: str) -> Any:
+    """None for a summary that a power cut has left empty or cut short."""
+    try:
+        return json.loads(fs.read_bytes(f"{stem}.json"))
+    except ValueError:
+        return None
 
 
 def _make_entry(work: Work[Item], task: tuple[Item, str]) -> dict[str, Any] | InputError:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import pickle
+import re
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from mslib.errors import MslibError
 from mslib.spark.progress import Progress
-from mslib.spark.session import start_session
+from mslib.spark.session import running_job, start_session
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -42,16 +42,14 @@ class Engine:
         self.has_session = spark is not None
         self.spark_jobs = 0
         self._shows_progress = progress
-        self._session: Future[SparkSession] = Future()
-        if spark is not None:
-            self._session.set_result(spark)
+        self._session = spark
 
     @property
     def spark(self) -> SparkSession:
-        if not self.has_session:
-            self._session.set_result(start_session(self.master))
+        if self._session is None:
+            self._session = start_session(self.master)
             self.has_session = True
-        return self._session.result()
+        return self._session
 
     def map(
         self,
@@ -113,7 +111,8 @@ class Engine:
         self.spark_jobs += 1
         progress.follow(self.spark, tasks)
         try:
-            rows = outcomes.collect()
+            with running_job(self.spark):
+                rows = outcomes.collect()
         except Exception as error:
             raise _explain(error) from None
         values = sorted(((row.key, pickle.loads(row.payload)) for row in rows), key=lambda pair: pair[0])
@@ -148,8 +147,13 @@ def _guarded(work: Callable[[], Any]) -> Any:
 
 def _explain(error: Exception) -> Exception:
     text = str(error)
-    if "No module named 'mslib'" in text:
-        return MslibError("Spark's workers cannot import mslib: install it on the cluster, or ship it with --py-files")
+    if "No module named 'mslib" in text:
+        return MslibError(
+            "Spark's workers cannot import mslib: install it on the cluster, or ship its wheel with --py-files, "
+            "renamed to end in .zip"
+        )
+    if missing := re.search(r"ModuleNotFoundError: No module named '(\w+)", text):
+        return MslibError(f"Spark's workers cannot import {missing[1]}: install mslib's dependencies on every node")
     if "No space left on device" in text:
         return MslibError("Spark has no space left on its local disk (spark.local.dir)")
     if "OutOfMemoryError" in text:
@@ -158,6 +162,8 @@ def _explain(error: Exception) -> Exception:
         return MslibError(
             "a Spark worker was killed, most often for lack of memory; try fewer cores: --master local[1]"
         )
+    if type(error).__name__ in ("Py4JNetworkError", "Py4JError") or isinstance(error, ConnectionError):
+        return MslibError("Spark's JVM has ended; run the job again to go on from here")
     return error
 
 

@@ -13,10 +13,11 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from mslib.errors import MslibError
 from mslib.io import fs
-from mslib.spark.store import WORK
 
+WORK = "_work"  # the folder, inside a result, of all that is not the result itself
 LEASE_SECONDS = 120.0
 _SHARED_MOUNTS = ("/Volumes/", "/dbfs/")  # their file locks hold on one machine only
+_leases: dict[str, str] = {}  # those that this process holds, by result
 
 
 @contextmanager
@@ -25,6 +26,12 @@ def exclusive(root: str) -> Iterator[None]:
         if fs.is_uri(root) or root.startswith(_SHARED_MOUNTS) or not _lock_file(root, stack):
             stack.enter_context(_lease(root))
         yield
+
+
+def require_held(root: str) -> None:
+    """A job that stood still until its lease lapsed, as on a sleeping laptop, must leave the folder to the next."""
+    if root in _leases and not fs.exists(_leases[root]):
+        raise MslibError(f"this job stalled, and another has taken over {root}")
 
 
 def _lock_file(root: str, stack: ExitStack) -> bool:
@@ -50,7 +57,8 @@ def _lease(root: str) -> Iterator[None]:
     def renew() -> None:
         while not released.wait(LEASE_SECONDS / 4):
             with suppress(OSError):
-                fs.write_bytes(mine, b"")
+                if fs.exists(mine):
+                    fs.write_bytes(mine, b"")
 
     renewal = threading.Thread(target=renew, daemon=True)
     fs.write_bytes(mine, b"")
@@ -62,16 +70,19 @@ def _lease(root: str) -> Iterator[None]:
             if now - lease.modified_ns < LEASE_SECONDS * 1e9 and not _has_died(fs.name(lease.path)):
                 raise MslibError(f"another job is writing {root}; if it was killed, retry in {LEASE_SECONDS:.0f} s")
             fs.remove(lease.path)
+        _leases[root] = mine
         yield
     finally:
+        if _leases.get(root) == mine:
+            del _leases[root]
         released.set()
         renewal.join()
         fs.remove(mine)
 
 
 def _has_died(lease_name: str) -> bool:
-    _, pid, host = lease_name.split("_", 2)
-    if host == socket.gethostname():
+    pid, _, host = lease_name.partition("_")[2].partition("_")
+    if host == socket.gethostname() and pid.isdigit():
         try:
             os.kill(int(pid), 0)
         except OSError as error:

@@ -7,32 +7,22 @@ import logging
 import os
 import re
 import signal
-import subprocess
-import sys
-import tempfile
-from contextlib import suppress
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mslib._resources import resource
 from mslib.errors import MslibError, UsageError
-from mslib.spark.java import INSTALL_LINE, ClassArchive, choose_java
+from mslib.spark.java import INSTALL_LINE
+from mslib.spark.launch import Launched
 
 if TYPE_CHECKING:
-    from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
 _MASTER = r"local(\[(\*|[1-9]\d*)(, *\d+)?\])?|yarn|(spark|k8s|sc)://\S+"
-# The JVM only schedules tasks and passes bytes, so a quick start matters more than peak speed.
-_QUICK_START = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
-_EMBEDDED = {
-    "spark.driver.bindAddress": "127.0.0.1",
-    "spark.driver.host": "127.0.0.1",
-    "spark.ui.enabled": "false",
-    "spark.sql.codegen.wholeStage": "false",
-    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
-}
+_launched: dict[SparkSession, Launched] = {}
 
 
 def check_master(master: str | None) -> None:
@@ -46,6 +36,7 @@ def start_session(master: str | None = None) -> SparkSession:
         raise MslibError(f"Spark is not installed. In mslib's folder, run: {INSTALL_LINE}")
     from pyspark.sql import SparkSession
 
+    _check_reachable(master or "")
     if master and master.startswith("sc://"):
         try:
             return SparkSession.builder.remote(master).getOrCreate()
@@ -55,12 +46,35 @@ def start_session(master: str | None = None) -> SparkSession:
         return SparkSession.builder.getOrCreate()
     if active := SparkSession.getActiveSession():
         return active
-    if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit has started the JVM with the user's settings
-        builder = SparkSession.builder.master(master) if master else SparkSession.builder
-        session = builder.getOrCreate()
-        session.sparkContext.setLogLevel("WARN")
-        return session
-    return _launch(master or "local[*]")
+    try:
+        from pyspark import SparkContext
+    except ImportError:
+        raise MslibError(f"only Spark's client is installed: give --master sc://HOST, or run: {INSTALL_LINE}") from None
+    if SparkContext._active_spark_context:  # a session is active only in the thread that made it
+        return SparkSession.builder.getOrCreate()
+    if SparkContext._gateway or "PYSPARK_GATEWAY_PORT" in os.environ:
+        return _in_running_jvm(master)
+    with _plain_interrupts():
+        launched = Launched(master or "local[*]", _defaults())
+        session = SparkSession(launched.context)
+    _launched[session] = launched
+    return session
+
+
+@contextmanager
+def running_job(spark: SparkSession) -> Iterator[None]:
+    """An interrupt also ends the job's tasks, if the session is one that mslib launched."""
+    launched = _launched.get(spark)
+    try:
+        yield
+    except KeyboardInterrupt:
+        if launched:
+            launched.is_interrupted = True
+            with suppress(Exception):
+                launched.context.cancelAllJobs()
+        raise
+    if launched:
+        launched.has_worked = True
 
 
 def _defaults() -> dict[str, str]:
@@ -68,56 +82,40 @@ def _defaults() -> dict[str, str]:
     return dict(line.split(None, 1) for line in lines if line and not line.startswith("#"))
 
 
-def _launch(master: str) -> SparkSession:
-    import pyspark
-    from pyspark.java_gateway import launch_gateway
+def _in_running_jvm(master: str | None) -> SparkSession:
+    """As under spark-submit. The user's settings stand, and ours fill the gaps."""
+    from pyspark import SparkConf, SparkContext
+    from pyspark.sql import SparkSession
 
-    java_home, java_version = choose_java(pyspark.__version__)
-    os.environ["JAVA_HOME"] = str(java_home)
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    settings = _defaults() | {"spark.master": master, "spark.app.name": "mslib"}
-    archive = None
-    if master.startswith("local"):
-        spark_home = Path(pyspark.__file__).parent
-        if (spark_home / "jars").is_dir():  # installed by pip, so it must not be mixed with another Spark
-            os.environ["SPARK_HOME"] = str(spark_home)
-            settings["spark.python.daemon.module"] = "mslib.spark.daemon"
-            archive = ClassArchive(java_home, spark_home) if java_version >= 17 else None
-        settings |= _embedded_settings(archive)
-    conf = pyspark.SparkConf(loadDefaults=False).setAll(list(settings.items()))
-    with tempfile.TemporaryFile() as log:
+    with _plain_interrupts():
+        SparkContext._ensure_initialized()
+        conf = SparkConf().setMaster(master) if master else SparkConf()
+        for key, value in _defaults().items():
+            conf.setIfMissing(key, value)
+        session = SparkSession.builder.config(conf=conf).getOrCreate()
+    atexit.register(session.stop)  # on Kubernetes the driver would not end otherwise
+    return session
+
+
+@contextmanager
+def _plain_interrupts() -> Iterator[None]:
+    """pyspark's handler of Ctrl-C calls the JVM from inside the interrupted call, and py4j logs a traceback."""
+    handler = signal.getsignal(signal.SIGINT)
+    logging.getLogger().addFilter(_is_not_from_py4j)
+    yield
+    with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
+        signal.signal(signal.SIGINT, handler)
+
+
+def _is_not_from_py4j(record: logging.LogRecord) -> bool:
+    return f"{os.sep}py4j{os.sep}" not in record.pathname
+
+
+def _check_reachable(master: str) -> None:
+    """Spark would try for minutes, in silence."""
+    address = re.fullmatch(r"(?:spark|sc)://([\w.-]+):(\d{1,5})(?:/.*)?", master)
+    if address and not any(name.lower() in ("grpc_proxy", "https_proxy", "http_proxy") for name in os.environ):
         try:
-            gateway = launch_gateway(conf, popen_kwargs={"stdout": log, "stderr": log})
-            context = pyspark.SparkContext(conf=conf, gateway=gateway)
-        except Exception as error:
-            log.seek(0)
-            lines = (log.read().decode(errors="replace") + str(error)).splitlines()
-            causes = [line for line in lines if re.search("error|exception", line, re.I) and line[:1] != "\t"]
-            raise MslibError("\n  ".join([f"Spark could not start on {master}:", *causes[:3]])) from None
-    # pyspark's own handler cancels jobs from inside the interrupted call, which ends in a py4j traceback.
-    with suppress(ValueError):  # not the main thread
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    atexit.register(_shut_down, context, gateway.proc, archive)
-    return pyspark.sql.SparkSession(context)
-
-
-def _embedded_settings(archive: ClassArchive | None) -> dict[str, str]:
-    os.environ["PYSPARK_PYTHON"] = sys.executable
-    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    memory = f"{max(1024, 256 * (os.cpu_count() or 1))}m"
-    settings = _EMBEDDED | {
-        "spark.driver.extraJavaOptions": " ".join([*_QUICK_START, *([archive.java_option] if archive else [])]),
-        "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", memory),
-    }
-    home = Path(__file__).parents[2]
-    return settings if home.name == "site-packages" else settings | {"spark.executorEnv.PYTHONPATH": str(home)}
-
-
-def _shut_down(context: SparkContext, jvm: subprocess.Popen[bytes], archive: ClassArchive | None) -> None:
-    logging.getLogger("py4j").setLevel(logging.CRITICAL)
-    with suppress(Exception):  # the JVM may be gone already
-        context.stop()
-        if jvm.stdin:
-            jvm.stdin.close()  # which ends it
-        if archive and archive.is_new and jvm.wait(120) == 0:
-            archive.keep()
+            socket.create_connection((address[1], int(address[2])), timeout=20).close()
+        except (OSError, OverflowError) as error:
+            raise MslibError(f"no Spark answers at {address[1]}:{address[2]} ({error})") from None

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from mslib.errors import InputError, UsageError
 from mslib.io import fs
+from mslib.spark.lock import WORK, require_held
 from mslib.spark.schema import conform
 
 if TYPE_CHECKING:
@@ -20,15 +21,15 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-WORK = "_work"
 _STAGING = f"{WORK}/staging"
 _JOURNAL = f"{WORK}/commit.json"
 
 
 def write_parquet(path: str, table: pa.Table) -> None:
     text_columns = [field.name for field in table.schema if pa.types.is_string(field.type)]
-    with fs.open_write(path) as stream:
-        pq.write_table(table, stream, use_dictionary=text_columns)
+    content = pa.BufferOutputStream()
+    pq.write_table(table, content, use_dictionary=text_columns)
+    fs.write_bytes(path, content.getvalue())
 
 
 @contextmanager
@@ -75,6 +76,7 @@ class StoredResult:
     root: str
     manifest: dict[str, Any]
     staged: frozenset[str] = frozenset()
+    is_moving: bool = False  # read through a journal, so the next job may move the staged files at any time
 
     @classmethod
     def open(cls, root: str) -> StoredResult:
@@ -101,14 +103,17 @@ class StoredResult:
             raise UsageError(f"{path} is damaged, or is not the manifest of an mslib result") from None
         if newer:
             raise UsageError(f"{root} was written by mslib {manifest.get('mslib_version')}; upgrade mslib to open it")
-        return cls(root, manifest, staged)
+        return cls(root, manifest, staged, is_moving=bool(staged))
 
     @property
     def tables(self) -> list[str]:
         return sorted({name.split("/")[0] for name in self.manifest["files"] if name.endswith(".parquet")})
 
     def path(self, name: str) -> str:
-        return fs.join(self.root, _STAGING, name) if name in self.staged else fs.join(self.root, name)
+        draft = Draft(self.root)
+        if name in self.staged and (not self.is_moving or (draft.is_committing() and fs.exists(draft.path(name)))):
+            return draft.path(name)
+        return fs.join(self.root, name)
 
     def part_paths(self, table: str) -> list[str]:
         if table not in self.tables:
@@ -126,7 +131,7 @@ class StoredResult:
         return pa.concat_tables(read_parquet(path, columns) for path in self.part_paths(table)).to_pandas()
 
     def is_whole(self) -> bool:
-        return all(fs.exists(self.path(name)) for name in self.manifest["files"])
+        return all(fs.each(fs.exists, map(self.path, self.manifest["files"])))
 
 
 @dataclass(frozen=True)
@@ -161,6 +166,7 @@ class Draft:
         return StoredResult(self.root, {**(manifest or {}), "files": sorted({*staged, *kept})}, frozenset(staged))
 
     def commit(self, manifest: dict[str, Any], outdated: Sequence[str]) -> None:
+        require_held(self.root)
         write_json(self.path(MANIFEST), manifest)
         write_json(fs.join(self.root, _JOURNAL), {"outdated": sorted(outdated)})
         self.settle()
@@ -170,16 +176,21 @@ class Draft:
 
     def settle(self) -> None:
         """Finish a commit that has its journal, and clear away all else. Needs no free space; safe to repeat."""
+        require_held(self.root)
         journal = fs.join(self.root, _JOURNAL)
         if self.is_committing():
             outdated = json.loads(fs.read_bytes(journal))["outdated"]
-            for name in sorted(self.files(), key=lambda name: name == MANIFEST):
-                fs.move(self.path(name), fs.join(self.root, name))
-            for name in outdated:
-                fs.remove(fs.join(self.root, name))
+            staged = self.files()
+            fs.each(self._move_into_place, (self.path(name) for name in staged if name != MANIFEST))
+            fs.each(fs.remove, (fs.join(self.root, name) for name in outdated))
+            if MANIFEST in staged:
+                self._move_into_place(self.path(MANIFEST))
             for folder in {fs.join(self.root, fs.parent(name)) for name in outdated if "/" in name}:
                 if not fs.listing(folder):
                     fs.remove(folder)
             fs.remove(journal)
         fs.remove(fs.join(self.root, _STAGING))
         fs.remove(fs.join(self.root, WORK, "scratch"))
+
+    def _move_into_place(self, staged: str) -> None:
+        fs.move(staged, fs.join(self.root, staged.removeprefix(fs.join(self.root, _STAGING, ""))))
