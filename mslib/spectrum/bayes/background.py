@@ -12,11 +12,11 @@ import numpy as np
 from mslib._jit import kernel
 from mslib.spectrum.bayes.expansion import HEIGHT, SHAPES, SHIFT, STRETCH, Expansion
 from mslib.spectrum.bayes.model import PRIOR, Block
-from mslib.spectrum.bayes.periods import Periods
+from mslib.spectrum.bayes.periods import FEWEST_PERIODS, Periods
 from mslib.spectrum.bayes.windows import NEAR, WIDE, follow, running_quantile, window_sum
 
 _SHOT_ALLOWANCE = 0.8  # of the size of one event of the noise
-_FAINTEST_REPLICATE = 1e-4
+_FAINTEST_REPLICATE = 0.01  # its signal-to-noise ratio over the mean one
 
 
 class Noise(NamedTuple):
@@ -46,15 +46,17 @@ def ordinary_periods(expansion: Expansion, counts: np.ndarray, smallest: np.ndar
     usual = np.array([[_usual(column) for column in energy.T] for energy in energies]).transpose(0, 2, 1)
     floor = smallest**2
     for _ in range(8):
-        ordinary = (energies < 6 * np.maximum(usual, floor)).all(axis=0).astype(float)
+        ordinary = (energies < 8 * np.maximum(usual, floor)).all(axis=0).astype(float)
         cubes, squares = ((ordinary * sums).sum(axis=0) for sums in (expansion.flank_cubes, expansion.flank_squares))
         floor = np.maximum(_SHOT_ALLOWANCE * cubes / np.maximum(squares, 1e-100), smallest) ** 2
     return ordinary, floor
 
 
 def _usual(energy: np.ndarray) -> np.ndarray:
+    """A low quantile, as most periods may hold a peak. Among many zeros, the faintest of the rest are the noise."""
     positive = energy[energy > 0]
-    return np.maximum(running_quantile(energy, 0.6), np.quantile(positive, 0.6) if len(positive) else 0)
+    overall = np.quantile(positive, 0.2) if len(positive) >= FEWEST_PERIODS else 0
+    return np.maximum(running_quantile(energy, 0.2), overall)
 
 
 def learn_noise(expansion: Expansion, counts: np.ndarray, empty: np.ndarray, floor: np.ndarray) -> Noise:
@@ -81,18 +83,17 @@ def learn_scales(expansion: Expansion, counts: np.ndarray, noise: Noise) -> np.n
     that ignores baselines. With nothing but noise to go by, it is the ratio of the noise levels.
     """
     present = counts > 0
-    height = expansion.coefficients[..., HEIGHT]
-    error = np.sqrt(noise.effective / expansion.norms[..., HEIGHT])
-    clear = (present * height / error).sum(axis=1) > 4 * np.sqrt(present.sum(axis=1))
     level = np.sqrt(noise.effective).mean(axis=0)
-    scales = np.broadcast_to(level / level.mean(), counts.shape)
-    for _ in range(1 if present.all() else 4):  # where ranges differ, the periods' common heights depend on the scales
-        common = (present * height).sum(axis=1) / np.maximum((present * scales).sum(axis=1), 1e-300)
+    height = expansion.coefficients[..., HEIGHT] / level  # so that no replicate counts more for its units
+    error = np.sqrt(noise.effective / expansion.norms[..., HEIGHT]) / level
+    clear = (present * height / error).sum(axis=1) > 4 * np.sqrt(present.sum(axis=1))
+    gains = np.ones(counts.shape)
+    for _ in range(1 if present.all() else 4):  # where ranges differ, the periods' common heights depend on the gains
+        common = (present * height).sum(axis=1) / np.maximum((present * gains).sum(axis=1), 1e-300)
         usable = present & (clear & (common > 0))[:, None]
         ratios = follow(height / np.where(common > 0, common, 1)[:, None], usable.astype(float), WIDE, pull=20)
-        scales = np.maximum(np.where(usable.sum(axis=0) >= 3, ratios, scales), _FAINTEST_REPLICATE)
-        scales = scales / scales.mean(axis=1, keepdims=True)
-    return scales
+        gains = np.maximum(np.where(usable.sum(axis=0) >= 3, ratios, gains), _FAINTEST_REPLICATE)
+    return gains * level / (gains * level).mean(axis=1, keepdims=True)
 
 
 def learn_background(

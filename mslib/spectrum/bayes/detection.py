@@ -69,13 +69,17 @@ def q_values(probability: np.ndarray) -> np.ndarray:
 
 
 def expected_signal(periods: Columns, mz: np.ndarray) -> np.ndarray:
-    """The peaks of the periods around each m/z, each times its probability; NaN where there is no period."""
+    """At each m/z: the flanks of detected peaks, plus its period's height times probability if that has none.
+
+    NaN where there is no period.
+    """
     own = np.searchsorted(periods["period_start"], mz, side="right") - 1
     near = own + np.array([[-1], [0], [1]])
     exists = (near >= 0) & (near < len(periods["mz"]))
     near = np.where(exists, near, 0)
     z = FWHM * (mz - periods["mz"][near]) / periods["fwhm"][near]
-    signal = (exists * periods["probability"][near] * periods["height"][near] * np.exp(-0.5 * z * z)).sum(axis=0)
+    share = np.where(periods["detected"][near], np.exp(-0.5 * z * z), (near == own) * periods["probability"][near])
+    signal = (exists * share * periods["height"][near]).sum(axis=0)
     return np.where((own >= 0) & (mz <= periods["period_end"][own]), signal, np.nan)
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mslib._jit import kernel
-from mslib.spectrum.bayes.model import FWHM, RESIDUAL, Block, load_period, remove_background, work_array
+from mslib.spectrum.bayes.model import FWHM, Block
+from mslib.spectrum.bayes.projection import RESIDUAL, load_period, remove_loose_background, work_array
 
 
 def peak_curve(block: Block, position: np.ndarray, height: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -28,7 +29,7 @@ def _residuals(block: Block, work: np.ndarray, left: np.ndarray) -> None:
         prior, first = block.priors[period], block.bounds[period, 0]
         bounds = load_period(block, period, work)
         means = block.chemical_mean[period]
-        remove_background(work, bounds, means, prior, 0.0, prior["chemical_width"], np.bool_(True))
+        remove_loose_background(work, bounds, means, prior)
         for i in range(bounds[-1]):
             left[first + i] = work[RESIDUAL, i] / block.weight[first + i]
 

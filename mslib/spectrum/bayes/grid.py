@@ -16,15 +16,12 @@ from mslib.spectrum.bayes.model import (
     Block,
     best_log_ratio,
     fit_rung,
-    load_period,
     log_width_density,
     position_density,
     probability_of,
-    project,
-    remove_background,
     rung_range,
-    work_array,
 )
+from mslib.spectrum.bayes.projection import load_period, project, remove_loose_background, work_array
 
 _MOST_POSITIONS = 400
 _ZOOM_POSITIONS, _ZOOM_WIDTHS = 11, 9
@@ -103,7 +100,7 @@ def _integrate_block(
         prior = block.priors[period]
         bounds = load_period(block, period, work)
         means = block.chemical_mean[period]
-        squares, _ = remove_background(work, bounds, means, prior, 0.0, prior["chemical_width"], np.bool_(True))
+        squares = remove_loose_background(work, bounds, means, prior)
         _span(axes, 0, prior["low"], prior["high"], position_step * prior["width"], _ZOOM_POSITIONS)
         step = width_step * prior["log_width_sd"]
         axes[1, 0], axes[1, 1], axes[1, 2] = math.log(prior["width"]) - widths * step / 2, step, widths
@@ -113,9 +110,15 @@ def _integrate_block(
             if zoom == 0:
                 log_bayes_factor[period] = evidence
                 odds = math.exp(min(evidence, 600.0)) * prior["probability"] / (1.0 - prior["probability"])
+                is_worthwhile = odds >= zoom_above or best >= _NEGLIGIBLE + zoom_above
+            else:  # the coarse grid can miss most of a sharp mode, but the fine one leaves out the others
+                width_mass = log_width_density(prior, moments[period, 2]) * axes[1, 1] * axes[1, 2]
+                log_bayes_factor[period] = max(
+                    log_bayes_factor[period], evidence + math.log(min(width_mass, 1.0)) - 0.5
+                )
             for axis in range(2):
                 _quantiles(margins[axis], axes[axis], moments[period, 2 * axis + 1], limits[period, axis])
-            if odds < zoom_above or not _zoom(axes, moments[period], prior):
+            if not is_worthwhile or not _zoom(axes, moments[period], prior):
                 break
 
 

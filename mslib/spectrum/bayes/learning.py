@@ -36,7 +36,7 @@ _VAGUE_RUNGS = 0.8 ** np.arange(RUNGS) / (0.8 ** np.arange(RUNGS)).sum()
 class Learnt(NamedTuple):
     block: Block  # of the periods that have points
     used: list[int]  # which of the given replicates the block's are; a flat one is left out
-    intensity: np.ndarray  # of the block's points, on the replicates' common scale
+    intensity: np.ndarray  # of the block's points, less a slow baseline and on the replicates' common scale
 
 
 class _PeakPriors(NamedTuple):

@@ -1,4 +1,4 @@
-"""Finds the phase of the chemical noise, and cuts a sample's replicates into its periods."""
+"""Checks that a sample's replicates suit the model, and cuts them into the periods of the chemical noise."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib.errors import MslibError
-from mslib.spectrum.bayes.windows import NEAR, WIDE, follow, running_quantile, window_sum
+from mslib.spectrum.bayes.phase import learn_phase, phase_lags
+from mslib.spectrum.bayes.windows import NEAR, running_quantile
 
 FEWEST_POINTS = 8  # of one replicate in one period
 FEWEST_PERIODS = 20
 _LEAST_SHARE = 0.1  # of the range; even a linear-mode spectrum is sampled finely near m/z 0
-_CHEMICAL_WIDTHS = 0.1, 0.25  # the lower limit is the paper's rho <= 7; above the upper, periods run together
 UNRESOLVED = "the spectrum is too coarse for the model: its peaks are too wide to resolve isotopes, as in linear mode"
 
 Spectrum = tuple[np.ndarray, np.ndarray]  # m/z ascending, intensity
@@ -43,7 +43,13 @@ def cut_into_periods(replicates: Sequence[Spectrum], period: float) -> Periods:
     replicates = [_with_zeros_restored(mz, intensity) for mz, intensity in replicates]
     nominal = _nominal_borders(replicates, period)
     _require_resolved(replicates, nominal)
-    centre, chemical_width = _learn_phase(replicates, nominal, period)
+    replicates = [(mz, intensity - _baseline(mz, intensity, nominal)) for mz, intensity in replicates]
+    harmonics = np.array([_harmonics(mz, intensity, nominal, period) for mz, intensity in replicates])
+    lags, middles = phase_lags(harmonics[..., 0]), (nominal[1:] + nominal[:-1]) / 2
+    shifts = lags * period / (2 * np.pi)
+    replicates = [(mz - np.interp(mz, middles, shift), y) for (mz, y), shift in zip(replicates, shifts)]
+    in_step = (harmonics * np.exp(-1j * lags[..., None] * np.array([1, 2]))).sum(axis=0)
+    centre, chemical_width = learn_phase(in_step, middles, period)
     borders = np.concatenate([[centre[0] - period / 2], (centre[1:] + centre[:-1]) / 2, [centre[-1] + period / 2]])
 
     starts, counts = np.stack([_usable_points(mz, borders) for mz, _ in replicates], axis=2)
@@ -122,6 +128,12 @@ def _require_resolved(replicates: Sequence[Spectrum], borders: np.ndarray) -> No
         raise UnsuitableSpectrum(UNRESOLVED)
 
 
+def _baseline(mz: np.ndarray, intensity: np.ndarray, borders: np.ndarray) -> np.ndarray:
+    """The slow trend of the periods' minima. An offset would do for its level, but not for its slope."""
+    lowest = running_quantile(_per_period(np.minimum, intensity, mz, borders), 0.5, NEAR // 4)
+    return np.interp(mz, (borders[1:] + borders[:-1]) / 2, lowest)
+
+
 def _harmonics(mz: np.ndarray, intensity: np.ndarray, borders: np.ndarray, period: float) -> np.ndarray:
     """Each period's first two Fourier coefficients, in units of what is usual nearby and capped there."""
     counts = np.maximum(_usable_points(mz, borders)[1], 1)
@@ -137,25 +149,3 @@ def _harmonics(mz: np.ndarray, intensity: np.ndarray, borders: np.ndarray, perio
     size = np.abs(harmonics[:, 0])
     unit = np.fmax(np.fmax(size, 2 * running_quantile(size, 0.75)), np.abs(harmonics[:, 1]))
     return np.nan_to_num(harmonics) / np.maximum(unit, 1e-100)[:, None]
-
-
-def _learn_phase(replicates: Sequence[Spectrum], borders: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The periods' centres, and the width of the chemical noise in each.
-
-    Where a window shows no periodicity a wider one decides, and failing all the mass rule of peptides does, which puts
-    them near multiples of the period.
-    """
-    first, second = np.sum([_harmonics(mz, intensity, borders, period) for mz, intensity in replicates], axis=0).T
-    direction = np.ones(len(first), complex)
-    for reach in (len(first), WIDE, NEAR):
-        total = window_sum(first.real, reach) + 1j * window_sum(first.imag, reach)
-        coherence = np.abs(total) ** 2 / np.maximum(window_sum(np.abs(first) ** 2, reach), 1e-9)
-        trust = np.clip((coherence - 4) / 8, 0, 1)
-        direction = np.exp(1j * np.angle(trust * np.exp(1j * np.angle(total)) + (1 - trust) * direction))
-    angle = follow(np.unwrap(np.angle(direction)), np.ones(len(first)), NEAR // 4, pull=1e-6)
-    centre = (borders[1:] + borders[:-1]) / 2 + period * angle / (2 * np.pi)
-
-    # The second harmonic of a row of bells is exp(-6 (pi width / period)^2) of the first.
-    sums = [window_sum((harmonic * np.exp(-1j * n * angle)).real, WIDE) for n, harmonic in ((1, first), (2, second))]
-    ratio = np.clip((sums[1] + 0.25) / (np.maximum(sums[0], 0) + 1), 1e-6, 1)
-    return centre, np.clip(period / np.pi * np.sqrt(-np.log(ratio) / 6), *_CHEMICAL_WIDTHS)

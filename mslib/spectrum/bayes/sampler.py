@@ -21,14 +21,11 @@ from mslib.spectrum.bayes.model import (
     Block,
     best_log_ratio,
     fit_rung,
-    load_period,
     log_width_density,
     position_density,
-    project,
-    remove_background,
     rung_range,
-    work_array,
 )
+from mslib.spectrum.bayes.projection import load_period, project, remove_background, work_array
 
 _CHAINS = 2
 _FIRST_SWEEPS = 200
@@ -149,7 +146,7 @@ def _chemical_term(
     """The sum of squares, and the log likelihood of the chemical shape, without a peptide peak."""
     width = prior["chemical_width"] * math.exp(stretch * prior["chemical_log_width_sd"])
     position = shift * prior["chemical_position_sd"]
-    return remove_background(work, bounds, means, prior, position, width, np.bool_(False))
+    return remove_background(work, bounds, means, prior, position, width, 0.0)
 
 
 @kernel
