@@ -1,42 +1,225 @@
-"""The self-contained HTML report."""
+"""The self-contained HTML report, and the summary that a notebook shows."""
 
 from __future__ import annotations
 
-import base64
-import io
-from html import escape
+import logging
+import re
+import threading
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any, TypeVar
 
-from mslib.report.parts import Listing, Plot, ResultView
-from mslib.report.sections import sections_of, style
+import pandas as pd
+
+from mslib.report import markup
+from mslib.report.estimates import estimates
+from mslib.report.figure import fixed_figure
+from mslib.report.markup import bullets, escape, folded, prose
+from mslib.report.parts import Listing, Plot, ResultView, Section, once
+from mslib.report.sections import all_sections, figure_of, plots_of, sections_of, style
+from mslib.report.svg import as_svg
+
+T = TypeVar("T")
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
+_TITLES = {
+    "lcms": "LC-MS MasterMap",
+    "merge": "Merged MasterMap",
+    "pda": "Aligned LC-MS peaks",
+    "screen": "Screened chromatograms",
+    "maldi": "MALDI peak matrix",
+    "profile": "Protein profiles",
+    "classify": "Classification",
+}
+_MOST_CONCERNS, _MOST_NAMES, _MOST_RUNS, _UNFOLDED_RUNS = 12, 6, 2000, 40
+_PAGE_INCHES = 9
+_drawing = threading.Lock()  # matplotlib's settings are global
+
+
+def warm_up() -> None:
+    """Load modules and fonts ahead of `render`; for a thread of its own, while the job waits for Spark."""
+    with _drawing:
+        all_sections()
+        figure, axes = fixed_figure(width=2, height=2)
+        axes.plot([0, 1], rasterized=True)
+        as_svg(figure, "")
+
+
+@once
+def failures(result: ResultView) -> list[str]:
+    """What `render` had to leave out of this result's report, as warnings."""
+    return []
 
 
 def render(result: ResultView) -> str:
-    sections = sections_of(result)
-    findings = [line for section in sections if section.findings for line in section.findings(result)]
-    body = [render_summary(result), *(f"<p>{escape(line)}</p>" for line in findings)]
+    """A part that fails is replaced by a note, for a report is not worth the job's result."""
+    sections, manifest = _attempt(result, "the plots", lambda: sections_of(result)) or [], result.manifest
+    with _drawing, style():
+        chapters = {section.title: _section(result, section) for section in sections}
+    chapters["Runs"] = _attempt(result, "the list of runs", lambda: _runs(result, sections)) or ""
+    chapters["Parameters and times"] = "".join(_record(record) for record in _records(result))
+    findings = _attempt(result, "the findings", lambda: _findings(result, sections) + _estimates(result))
+    chapters = {"Findings": _failures(result) + (findings or "")} | {name: it for name, it in chapters.items() if it}
+    links = "".join(f'<a href="#{_anchor(name)}">{escape(name)}</a>' for name in chapters)
+    body = "".join(
+        f'<section id="{_anchor(name)}"><h2>{escape(name)}</h2>{it}</section>' for name, it in chapters.items()
+    )
+    jobs = ", then ".join(record["job"] for record in _records(result))
+    finished = max(record["finished"] for record in _records(result))[:16].replace("T", " ")
+    return markup.printable(
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(_title(result))}: mslib report</title>"
+        f"<style>{files('mslib.report').joinpath('report.css').read_text('utf-8')}</style></head>"
+        f"<body><nav><b>mslib</b>{links}</nav><main><header><h1>{escape(_title(result))}</h1>"
+        f"<p>{escape(jobs)} · {escape(finished)} UTC · mslib {escape(manifest['mslib_version'])}</p></header>"
+        f"{body}</main></body></html>\n"
+    )
+
+
+def render_summary(result: ResultView, path: str) -> str:
+    """It brings no style sheet, which would reach the rest of the notebook."""
+    tables, plots = (
+        " ".join(f"<code>{escape(it)}</code>" for it in names) for names in (result.tables, plots_of(result))
+    )
+    return (
+        f"<div><p><b>{escape(_title(result))}</b> at <code>{escape(path)}</code></p>"
+        f"{_findings(result, sections_of(result))}"
+        f"<p>Tables, as <code>.NAME</code> or <code>.to_pandas(NAME)</code>: {tables}</p>"
+        f"<p>Plots, as <code>.plot(NAME)</code>: {plots}</p></div>"
+    )
+
+
+def _attempt(result: ResultView, what: str, make: Callable[[], T]) -> T | None:
+    try:
+        return make()
+    except Exception as error:
+        logging.getLogger("mslib").debug("The report lacks %s", what, exc_info=True)
+        note = f"The report lacks {what} ({type(error).__name__}: {str(error)[:200]}). The tables are not affected."
+        failures(result)[:] = dict.fromkeys([*failures(result), note])
+        return None
+
+
+def _failures(result: ResultView) -> str:
+    return f'<div class="concerns">{bullets(map(escape, failures(result)))}</div>' if failures(result) else ""
+
+
+def _title(result: ResultView) -> str:
+    return _TITLES.get(result.manifest["job"], result.manifest["job"])
+
+
+def _anchor(title: str) -> str:
+    return re.sub(r"\W+", "-", title.lower())
+
+
+def _records(result: ResultView) -> list[dict[str, Any]]:
+    return [result.manifest, *result.manifest["analyses"].values()]
+
+
+def _findings(result: ResultView, sections: list[Section]) -> str:
+    summary = [line for record in _records(result) for line in record["summary"]]
+    measured = [line for it in sections for line in _ask(result, it, it.findings) or ()]
+    concerns = _concerns(result, sections)
+    if len(concerns) > _MOST_CONCERNS + 1:
+        rest = folded(f"{len(concerns) - _MOST_CONCERNS:,} more", bullets(concerns[_MOST_CONCERNS:_MOST_RUNS]))
+        concerns = [*concerns[:_MOST_CONCERNS], rest]
+    box = f'<div class="concerns"><p><b>Needs a look</b></p>{bullets(concerns)}</div>'
+    calm = '<p class="calm">No run failed or stands out, and there were no warnings.</p>' * ("runs" in result.tables)
+    return (box if concerns else calm) + bullets(map(escape, summary + measured))
+
+
+def _ask(result: ResultView, section: Section, question: Callable[[ResultView], T] | None) -> T | None:
+    return _attempt(result, f"findings on '{section.title}'", lambda: question(result)) if question else None
+
+
+def _run_table(result: ResultView, sections: list[Section]) -> pd.DataFrame:
+    """`runs`, with the sections' doubts added; a run that is ok but has some is `unusual`."""
+    if "runs" not in result.tables:
+        return pd.DataFrame(columns=["run", "path", "status", "message"]).set_index("run")
+    runs = result.read("runs").set_index("run").fillna({"message": ""})
     for section in sections:
-        body.append(f"<h2>{escape(section.title)}</h2>")
-        body += [_plot(result, plot) for plot in section.plots]
-        body += [_listing(result, listing) for listing in section.listings]
-    return f'<!doctype html><meta charset="utf-8"><title>mslib report</title>{"".join(body)}'
+        for run, doubts in (_ask(result, section, section.doubts) or {}).items():
+            was_ok, said = runs.at[run, "status"] == "ok", [runs.at[run, "message"]]
+            runs.at[run, "message"] = "; ".join(filter(None, doubts + said if was_ok else said + doubts))
+            runs.at[run, "status"] = "unusual" if was_ok else runs.at[run, "status"]
+    return runs
 
 
-def render_summary(result: ResultView) -> str:
-    return "".join(f"<p>{escape(line)}</p>" for line in result.manifest["summary"] + result.manifest["warnings"])
+def _worst_first(runs: pd.DataFrame) -> pd.DataFrame:
+    return runs.sort_values("status", key=lambda it: it.map({"failed": 0, "flagged": 1, "unusual": 2}), kind="stable")
+
+
+def _concerns(result: ResultView, sections: list[Section]) -> list[str]:
+    """As HTML: inputs that were left out, warnings, and runs that look wrong."""
+    runs, records = _run_table(result, sections), _records(result)
+    odd, failed_paths = _worst_first(runs[runs["status"] != "ok"]), set(runs["path"][runs["status"] == "failed"])
+    failed, doubtful = list[str](), list[str]()
+    for (status, message), alike in odd.groupby(["status", "message"], sort=False):
+        more = f" and {len(alike) - _MOST_NAMES:,} more" if len(alike) > _MOST_NAMES else ""
+        names = ", ".join(f"<b>{escape(run)}</b>" for run in alike.index[:_MOST_NAMES]) + more
+        verdict = " (left out)" if status == "failed" else ""
+        (failed if verdict else doubtful).append(f"{names}{verdict}: {escape(message.rstrip('.'))}.")
+    left_out = [it for record in records for it in record["left_out"] if it["path"] not in failed_paths]
+    failed += [f"<b>{escape(it['path'])}</b>: {escape(it['cause'])}" for it in left_out]
+    warnings = [line for record in records for line in record["warnings"] if line.partition(": ")[0] not in odd.index]
+    return failed + [escape(line) for line in warnings] + doubtful
+
+
+def _estimates(result: ResultView) -> str:
+    rows = pd.concat([estimates(record) for record in _records(result)])
+    rows = rows.loc[:, rows.ne("").any()]
+    return f"<h3>Estimated from the data</h3>{markup.table(rows)}" if len(rows) else ""
+
+
+def _section(result: ResultView, section: Section) -> str:
+    plots = [_attempt(result, f"the plot '{it.name}'", lambda it=it: _plot(result, it)) for it in section.plots]
+    lists = [_attempt(result, f"the list '{it.title}'", lambda it=it: _listing(result, it)) for it in section.listings]
+    figures = "".join(filter(None, plots))
+    return (f'<div class="figures">{figures}</div>' if figures else "") + "".join(filter(None, lists))
 
 
 def _plot(result: ResultView, plot: Plot) -> str:
-    with style():
-        figure = plot.draw(result)
-        if figure is None:
-            return ""
-        figure.savefig(image := io.BytesIO(), format="png", dpi=100)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<h3>{escape(plot.title)}</h3><img src="{source}"><p>{escape(plot.caption)}</p>'
+    figure = figure_of(result, plot)
+    if figure is None:
+        return ""
+    share = min(figure.get_figwidth() / _PAGE_INCHES, 1)
+    kind, width = ("half", 1.0) if share <= 0.5 else ("whole", share)
+    return (
+        f'<figure class="{kind}" id="plot-{plot.name}"><h3>{escape(plot.title)}</h3>'
+        f'<div role="img" aria-label="{escape(plot.title)}" style="width:{width:.0%}">{as_svg(figure, plot.name)}</div>'
+        f'<figcaption>{prose(plot.caption)} <code class="call">plot("{plot.name}")</code></figcaption></figure>'
+    )
 
 
 def _listing(result: ResultView, listing: Listing) -> str:
     rows = listing.rows(result)
-    if rows is None:
+    if rows is None or rows.empty:
         return ""
-    return f"<h3>{escape(listing.title)}</h3>{rows.to_html(index=False)}<p>{escape(listing.caption)}</p>"
+    return f'<h3>{escape(listing.title)}</h3>{markup.table(rows)}<p class="caption">{prose(listing.caption)}</p>'
+
+
+def _runs(result: ResultView, sections: list[Section]) -> str:
+    runs = _run_table(result, sections)
+    if runs.empty:
+        return ""
+    sample = result.read("samples", ["run", "sample"]).set_index("run")["sample"].reindex(runs.index)
+    measures = [it.run_columns(result).reindex(runs.index) for it in sections if it.run_columns]
+    rows = pd.concat([runs["status"], sample.mask(sample == sample.index), *measures, runs["message"]], axis=1)
+    rows = _worst_first(rows.mask(rows == "").dropna(axis=1, how="all")).head(_MOST_RUNS).reset_index()
+    title = (
+        f"{len(rows):,} of {len(runs):,}; all are in the table runs" if len(rows) < len(runs) else f"All {len(runs):,}"
+    )
+    paths = markup.table(runs.loc[rows["run"], ["path"]].reset_index())
+    return folded(title, markup.table(rows), is_open=len(rows) <= _UNFOLDED_RUNS) + folded("Their files", paths)
+
+
+def _record(record: dict[str, Any]) -> str:
+    options = {f"--{key}": value for key, value in record["options"].items() if value}
+    settings = pd.DataFrame((options | record["parameters"]).items(), columns=["setting", "value"], dtype=object)
+    seconds = pd.DataFrame(
+        [(it, f"{s:.1f}") for it, s in record["stage_seconds"].items()], columns=["stage", "seconds"]
+    )
+    total = f"Stages before this report: {sum(record['stage_seconds'].values()):,.0f} s"
+    return f"<h3>mslib {escape(record['job'])}</h3>" + "".join(
+        folded(title, markup.table(rows)) for title, rows in [("Parameters", settings), (total, seconds)] if len(rows)
+    )

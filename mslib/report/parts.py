@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+T = TypeVar("T")
+# Okabe and Ito's colours, which stay apart for colour-blind readers; brown for their yellow, which is lost on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
 
 
 class ResultView(Protocol):
@@ -23,7 +26,10 @@ class ResultView(Protocol):
     def tables(self) -> list[str]: ...
     def columns(self, table: str) -> list[str]: ...
     def read(self, table: str, columns: Sequence[str] | None = None) -> pd.DataFrame: ...
-    def parts(self, table: str, columns: Sequence[str] | None = None) -> Iterator[pd.DataFrame]: ...
+    def part_paths(self, table: str) -> list[str]: ...
+    def parts(
+        self, table: str, columns: Sequence[str] | None = None, numbers: Iterable[int] | None = None
+    ) -> Iterator[pd.DataFrame]: ...
 
 
 @dataclass(frozen=True)
@@ -55,18 +61,34 @@ class Section:
     plots: tuple[Plot, ...] = ()
     listings: tuple[Listing, ...] = ()
     findings: Callable[[ResultView], list[str]] | None = None  # plain sentences for the top of the report
+    doubts: Callable[[ResultView], dict[str, list[str]]] | None = None  # for each run that looks wrong, why
+    run_columns: Callable[[ResultView], pd.DataFrame] | None = None  # by run, for the list of runs at the end
 
 
 def new_figure(
     rows: int = 1, columns: int = 1, *, width: float = 9, height: float = 3.4, **grid: Any
 ) -> tuple[Any, Any]:
     """A figure and its axes, outside pyplot's global state."""
-    from matplotlib.figure import Figure
+    from mslib.report.figure import Picture
 
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Picture(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, **grid)
 
 
 def record_of(result: ResultView, job: str) -> dict[str, Any]:
     """The manifest's record of a job, whether it made the result or was added to it."""
     return result.manifest["analyses"].get(job, result.manifest)
+
+
+def once(function: Callable[[ResultView], T]) -> Callable[[ResultView], T]:
+    """Keep what a function makes of a result for as long as the result lives, so that plots share one reading."""
+    known: dict[int, T] = {}
+
+    @wraps(function)
+    def remembered(result: ResultView) -> T:
+        if id(result) not in known:
+            known[id(result)] = function(result)
+            weakref.finalize(result, known.pop, id(result), None)
+        return known[id(result)]
+
+    return remembered

@@ -11,33 +11,57 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, NullFormatter
 
 import mslib.report
 from mslib.errors import UsageError
 from mslib.params.resolve import suggestion
+from mslib.report.figure import use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
 
+_INK, _RULE = "#1F2933", "#7B8794"
+_STYLED = {"axes", "figure", "font", "image", "legend", "lines", "patch", "savefig", "svg", "text", "xtick", "ytick"}
 _STYLE: dict[Any, Any] = {
+    "axes.edgecolor": _RULE,
+    "axes.labelcolor": _INK,
+    "axes.linewidth": 0.6,
     "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.titlesize": 10,
-    "font.size": 9,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 9,
+    "axes.titley": 1.0,  # spares measuring the ticks
+    "font.size": 8.5,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],  # as wide as each other
+    "legend.columnspacing": 1.2,
+    "legend.fontsize": 8,
     "legend.frameon": False,
+    "legend.handlelength": 1.3,
+    "legend.handletextpad": 0.5,
     "lines.linewidth": 1.0,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "mslib",
+    "text.color": _INK,
     "text.parse_math": False,  # a $ in a user's name stays a $
+    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in [("color", _RULE), ("labelcolor", _INK)]},
+    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in [("labelsize", 8), ("major.width", 0.6)]},
 }
 
 
 def style() -> AbstractContextManager[None]:
-    return matplotlib.rc_context(_STYLE)
+    """From matplotlib's defaults, so that a user's own settings (LaTeX, a dark theme) do not reach the report."""
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key.split(".")[0] in _STYLED}
+    return matplotlib.rc_context(defaults | _STYLE)
+
+
+def all_sections() -> list[Section]:
+    modules = (importlib.import_module(f"mslib.report.{it.name}") for it in pkgutil.iter_modules(mslib.report.__path__))
+    return sorted((it.SECTION for it in modules if hasattr(it, "SECTION")), key=lambda section: section.position)
 
 
 def sections_of(result: ResultView) -> list[Section]:
-    modules = (importlib.import_module(f"mslib.report.{it.name}") for it in pkgutil.iter_modules(mslib.report.__path__))
-    sections = [module.SECTION for module in modules if hasattr(module, "SECTION")]
     present = set(result.tables)
-    return sorted((it for it in sections if present.issuperset(it.needs)), key=lambda section: section.position)
+    return [section for section in all_sections() if present.issuperset(section.needs)]
 
 
 def plots_of(result: ResultView) -> dict[str, Plot]:
@@ -47,13 +71,23 @@ def plots_of(result: ResultView) -> dict[str, Plot]:
 def draw(result: ResultView, name: str, options: Mapping[str, Any]) -> Figure:
     plots = plots_of(result)
     if name not in plots:
-        raise UsageError(f"this result has no plot '{name}'{suggestion(name, plots)}")
-    try:
-        inspect.signature(plots[name].draw).bind(result, **options)
-    except TypeError as error:
-        raise UsageError(f"plot '{name}': {error}") from None
+        raise UsageError(f"this result has no plot '{name}'{suggestion(str(name), plots)}")
+    known = list(inspect.signature(plots[name].draw).parameters)[1:]
+    if unknown := [option for option in options if option not in known]:
+        hint = suggestion(unknown[0], known) if known else ""
+        raise UsageError(f"the plot '{name}' has no option '{unknown[0]}'{hint}")
     with style():
-        figure = plots[name].draw(result, **options)
+        figure = figure_of(result, plots[name], **options)
     if figure is None:
         raise UsageError(f"this result has nothing to show in the plot '{name}'")
+    return figure
+
+
+def figure_of(result: ResultView, plot: Plot, **options: Any) -> Figure | None:
+    """To be called within `style`."""
+    figure = plot.draw(result, **options)
+    for axis in (axis for axes in (figure.axes if figure else ()) for axis in (axes.xaxis, axes.yaxis)):
+        if isinstance(axis.get_major_formatter(), LogFormatter):  # it writes mathtext, which the style turns off
+            use_compact_numbers(axis)
+            axis.set_minor_formatter(NullFormatter())
     return figure

@@ -67,6 +67,15 @@ class Result:
 
         return draw(self._stored, name, options)
 
+    def plot_feature(self, feature_id: int, runs: str | Sequence[str] | None = None) -> Figure:
+        """A feature's chromatograms from the raw files, with isotopes summed and the integrated range shaded.
+
+        Without `runs`, up to twelve are drawn: strong and weak values, and some filled and missing ones.
+        """
+        from mslib.spark.feature_plot import plot_feature
+
+        return plot_feature(self._stored, feature_id, runs)
+
     def __getattr__(self, name: str) -> DataFrame:
         if name.startswith("_") or name not in self.tables:
             raise AttributeError(f"this result has no table or attribute '{name}'")
@@ -81,7 +90,7 @@ class Result:
     def _repr_html_(self) -> str:
         from mslib.report.page import render_summary
 
-        return render_summary(self._stored)
+        return render_summary(self._stored, self.path)
 
 
 def open_result(spark: SparkSession | None, path: PathLike) -> Result:

@@ -1,0 +1,108 @@
+"""Measures of each run of a MasterMap, and the runs that stand out by them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mslib.report.parts import ResultView, once
+from mslib.report.sample import centred, median, sample_of, sheet_label, sheet_of
+
+_FEWEST_FOR_A_SPREAD = 5
+_FEWEST_SHARED = 10  # features, for a run's loading and scatter
+_DEVIATIONS = 4.0
+
+
+@once
+def warps_of(result: ResultView) -> pd.DataFrame:
+    warps = result.read("warps", ["run", "rt", "rt_aligned", "mz_shift"])
+    return warps.assign(drift=warps["rt"] - warps["rt_aligned"])
+
+
+@once
+def measures_of(result: ResultView) -> pd.DataFrame:
+    """By run. Loading is in log2 against the median run; drift and offset are what alignment took out."""
+    sample, runs = sample_of(result), sheet_of(result).index
+    enough = np.sum(~np.isnan(sample.normalized), axis=0) >= _FEWEST_SHARED
+    pairs, warps = result.read("similarity", ["run_a", "run_b", "similarity"]), warps_of(result).groupby("run")
+    best = pd.concat([pairs.groupby(side)["similarity"].max() for side in ("run_a", "run_b")], axis=1).max(axis=1)
+    measures = {
+        "features": sample.counts["detected"],
+        "loading": np.where(enough, median(centred(sample.raw), 0), np.nan),
+        "scatter": np.where(enough, median(np.abs(centred(sample.normalized)), 0), np.nan),
+        "drift": warps["drift"].median().reindex(runs),
+        "offset": -warps["mz_shift"].median().reindex(runs),
+        "end": warps["rt_aligned"].max().reindex(runs),
+        "similarity": best.reindex(runs).astype(float),
+    }
+    return pd.DataFrame(measures, runs)
+
+
+def run_columns(result: ResultView) -> pd.DataFrame:
+    runs = measures_of(result)
+    columns = {
+        "features" if sample_of(result).share == 1 else "features (estimated)": runs["features"].round(),
+        "loading": np.exp2(runs["loading"]).map("{:.2f}".format, "ignore"),
+        "drift (s)": (runs["drift"].round(1) + 0).map("{:.1f}".format, "ignore"),
+        "m/z offset (ppm)": (runs["offset"].round(1) + 0).map("{:.1f}".format, "ignore"),
+        "best similarity": runs["similarity"].map("{:.2f}".format, "ignore"),
+    }
+    return pd.DataFrame(columns)
+
+
+def stands_out(values: pd.Series, least: float) -> pd.Series:
+    """The distances from the median that are both large enough to matter and far outside the other runs' spread."""
+    distance = (values - values.median()).dropna()
+    if len(distance) >= _FEWEST_FOR_A_SPREAD:
+        least = max(least, _DEVIATIONS * 1.4826 * distance.abs().median())
+    return distance[distance.abs() > least]
+
+
+@once
+def doubts(result: ResultView) -> dict[str, list[str]]:
+    """Blanks are meant to differ, and a run with no features has been flagged by its job."""
+    runs = measures_of(result)
+    runs = runs[(sheet_label(sheet_of(result), "type") != "blank") & (runs["features"] > 0)]
+    found: dict[str, list[str]] = {}
+    if len(runs) > 1:
+        for run, doubt in [*_odd_amounts(runs), *_odd_places(runs, result.manifest["estimated"]), *_unlike(runs)]:
+            found.setdefault(run, []).append(doubt)
+    return dict(sorted(found.items(), key=lambda item: -len(item[1])))
+
+
+def _odd_amounts(runs: pd.DataFrame) -> list[tuple[str, str]]:
+    counts, usual = runs["features"], runs["features"].median()
+    return [
+        (run, f"has {'many' if by > 0 else 'few'} features ({counts[run]:,.0f}; the median run has {usual:,.0f})")
+        for run, by in stands_out(np.log2(counts), 1.0).items()
+    ] + [
+        (run, f"is {2 ** abs(by):.1f} times {'stronger' if by > 0 else 'weaker'} than the median run as measured")
+        for run, by in stands_out(runs["loading"], 1.0).items()
+    ]
+
+
+def _odd_places(runs: pd.DataFrame, estimated: dict) -> list[tuple[str, str]]:
+    spreads, end = estimated.get("align", {}), runs["end"].median()
+    drifts = stands_out(runs["drift"], max(30.0, 0.03 * end))
+    offsets = stands_out(runs["offset"], max(5.0, 3 * (spreads.get("mz_spread_ppm") or 0)))
+    ends = stands_out(runs["end"], 0.2 * end)
+    return [
+        *((run, f"elutes {abs(by):,.0f} s {'later' if by > 0 else 'earlier'} than most") for run, by in drifts.items()),
+        *((run, f"has an m/z offset of {by:+,.1f} ppm from the median run") for run, by in offsets.items()),
+        *(
+            (run, f"has no feature after {end + by:,.0f} s, though most runs go on to {end:,.0f} s")
+            for run, by in ends[ends < 0].items()
+        ),
+    ]
+
+
+def _unlike(runs: pd.DataFrame) -> list[tuple[str, str]]:
+    best, scatter = runs["similarity"], runs["scatter"]
+    low, wide = stands_out(best, 0.3 * best.median()), stands_out(scatter, max(scatter.median(), 0.2))
+    return [
+        (run, f"resembles no other run well (similarity {best[run]:.2f}; {best.median():.2f} is usual)")
+        for run in low.index[low < 0]
+    ] + [
+        (run, f"still differs from the others after normalisation ({2 ** scatter[run]:.1f}-fold for a typical feature)")
+        for run in wide.index[wide > 0]
+    ]

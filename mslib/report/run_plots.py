@@ -1,0 +1,97 @@
+"""How runs appear in plots, whether there are three or a thousand."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mslib.errors import UsageError
+from mslib.params.resolve import suggestion
+from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, shorten
+from mslib.report.parts import COLOURS, ResultView
+from mslib.report.run_checks import doubts
+from mslib.report.sample import evenly, quantiles, sheet_label, sheet_of
+
+NAMED_RUNS = 32
+_MOST_CURVES, _MOST_SINGLED_OUT = 30, 5
+
+Runs = str | Sequence[str] | None
+
+
+def checked_runs(runs: str | Sequence[str], known: pd.Index) -> list[str]:
+    names = list(dict.fromkeys([runs] if isinstance(runs, str) or not hasattr(runs, "__iter__") else runs))
+    for name in names:
+        if name not in known:
+            raise UsageError(f"there is no run '{name}' to draw{suggestion(str(name), known[:2000])[:300]}")
+    if not names:
+        raise UsageError("runs is empty; name at least one, or leave it out")
+    return names
+
+
+class Curves(NamedTuple):
+    """The runs that get a line: a few in colours of their own, in front of others in grey."""
+
+    coloured: list[str]
+    grey: list[str]
+    total: int
+
+    @classmethod
+    def choose(cls, result: ResultView, known: pd.Index, runs: Runs, notable: Sequence[str] = ()) -> Curves:
+        if runs is not None or len(known) <= len(COLOURS):
+            names = list(known) if runs is None else checked_runs(runs, known)
+            return cls(names[: len(COLOURS)], names[len(COLOURS) :], len(names))
+        statuses = result.read("runs", ["run", "status"])
+        odd = [*notable, *doubts(result), *statuses["run"][statuses["status"] == "flagged"]]
+        coloured = [run for run in dict.fromkeys(odd) if run in known][:_MOST_SINGLED_OUT]
+        return cls(coloured, evenly(known.drop(coloured), _MOST_CURVES).tolist(), len(known))
+
+    def looks(self) -> dict[str, dict[str, Any]]:
+        """In the order in which to draw them."""
+        faint = {"color": GREY if self.coloured else COLOURS[0], "alpha": 0.55, "linewidth": 0.6}
+        own = {run: {"color": colour, "linewidth": 0.9} for run, colour in zip(self.coloured, COLOURS)}
+        return dict.fromkeys(self.grey, faint) | own
+
+    def names(self) -> list[str]:
+        rest, kind = self.total - len(self.coloured), "others" if self.coloured else "runs"
+        shown = f"{len(self.grey)} of " if len(self.grey) < rest else ""
+        return shorten(self.coloured) + [f"{shown}{rest:,} {kind}"] * bool(self.grey)
+
+    def margin(self) -> float:
+        return room_for(self.names())
+
+    def explain(self, axes: Any, lines: dict[str, Any]) -> None:
+        legend(axes, [lines[run] for run in self.coloured + self.grey[:1]], self.names(), beside=True)
+
+
+def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
+    """Runs stand at x = 1, 2, ..., by name where there is room."""
+    sheet = sheet_of(result)
+    names = shorten(sheet.index, 18) if len(sheet) <= NAMED_RUNS else []
+    longest = max(map(len, names), default=0)
+    is_slanted = longest * len(names) > 90
+    bottom = 0.25 + 0.055 * longest if is_slanted else 0.3 if names else 0.5
+    figure, axes = fixed_figure(height=2.3 + bottom, bottom=bottom)
+    axes.set_xlim(0.4, len(sheet) + 0.6)
+    if names:
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {}
+        axes.set_xticks(np.arange(len(names)) + 1, names, **slant)
+    order = "injection" if sheet_label(sheet, "order").ne("").any() else "name"
+    label(axes, "" if names else f"Run, in order of {order}", y)
+    return figure, axes
+
+
+def before_and_after(axes: Any, before: np.ndarray, after: np.ndarray, names: Sequence[str]) -> None:
+    """For each column of both matrices, the median and the middle half."""
+    runs, handles = before.shape[1], []
+    width = float(np.clip(130 / runs, 0.5, 7))
+    axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+    for matrix, side, colour in ((before, -1, COLOURS[4]), (after, 1, COLOURS[0])):
+        x = np.arange(runs) + 1 + side * min(0.19, 0.012 * runs)
+        low, middle, high = quantiles(matrix, [0.25, 0.5, 0.75], 0)
+        bars = np.repeat(x, 3), np.column_stack([low, high, np.full(runs, np.nan)]).ravel()
+        axes.plot(*bars, color=colour, linewidth=width, alpha=0.45, solid_capstyle="butt")
+        handles += axes.plot(x, middle, "o", color=colour, markersize=float(np.clip(width, 1.8, 4)), markeredgewidth=0)
+    legend(axes, handles, names)

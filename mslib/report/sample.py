@@ -1,0 +1,161 @@
+"""What the plots need of a MasterMap, read once and in bounded memory however large it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mslib.report.parts import ResultView, once
+
+MOST_ROWS = 600_000  # no further part is read after this many
+_FEWEST_PARTS = 3
+_MOST_SHARED, _FEWEST_SHARED = 3000, 20
+_MOST_STRONGEST = 15_000
+_MEASURED = ("intensity", "intensity_normalized", "rt", "rt_aligned", "mz", "mz_observed")
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """From all parts of `consensus`."""
+
+    strongest: pd.DataFrame  # mz, rt, charge, intensity; the weakest first
+    by_n_runs: np.ndarray  # how many features have a value in 0, 1, 2... runs
+    qc_cvs: pd.DataFrame  # qc_cv_raw and qc_cv of the strongest
+
+    @property
+    def values(self) -> int:
+        return int(self.by_n_runs @ np.arange(len(self.by_n_runs)))
+
+
+@dataclass(frozen=True)
+class MapSample:
+    """The matrices have a row for each of some features that many runs share, and a column for each of `sheet_of`."""
+
+    share: float  # of the MasterMap's values, those that were read
+    counts: pd.DataFrame  # by run: detected, filled and each reason for a gap, scaled up to the whole
+    link_q: np.ndarray
+    raw: np.ndarray  # log2 intensities
+    normalized: np.ndarray
+    mz: np.ndarray  # one for each feature, as are the next two
+    rt: np.ndarray
+    level: np.ndarray
+    rt_before: np.ndarray  # seconds from the feature's time; NaN where filled
+    rt_after: np.ndarray
+    ppm_before: np.ndarray
+    ppm_after: np.ndarray
+
+
+def quantiles(matrix: np.ndarray, shares: Sequence[float], axis: int) -> np.ndarray:
+    """As np.nanquantile, many times faster, and silently NaN where there is no value."""
+    ordered = np.sort(np.moveaxis(matrix, axis, 0), axis=0)
+    if not len(ordered):
+        return np.full((len(shares), ordered.shape[1]), np.nan)
+    places = np.outer(shares, np.maximum(np.sum(~np.isnan(ordered), axis=0) - 1, 0))
+    low, high = (np.take_along_axis(ordered, rounded(places).astype(int), 0) for rounded in (np.floor, np.ceil))
+    return low + (high - low) * (places % 1)
+
+
+def median(matrix: np.ndarray, axis: int) -> np.ndarray:
+    return quantiles(matrix, [0.5], axis)[0]
+
+
+def centred(matrix: np.ndarray) -> np.ndarray:
+    return matrix - median(matrix, 1)[:, None]
+
+
+def evenly(items: Sequence | np.ndarray, most: int) -> np.ndarray:
+    """At most so many, the first and the last among them."""
+    return np.asarray(items)[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def sheet_label(sheet: pd.DataFrame, name: str) -> pd.Series:
+    """A column whose meaning mslib knows, however it is capitalised; empty text where there is none."""
+    column = next((column for column in sheet if column.strip().lower() == name), None)
+    return sheet[column].fillna("").str.strip().str.lower() if column else pd.Series("", sheet.index, object)
+
+
+@once
+def sheet_of(result: ResultView) -> pd.DataFrame:
+    """The labels of the runs that did not fail, by run; in order of injection if the sheet gives it."""
+    runs = result.read("runs", ["run", "status"])
+    sheet = result.read("samples").set_index("run").reindex(runs["run"][runs["status"] != "failed"])
+    order = pd.to_numeric(sheet_label(sheet, "order").str.replace(",", "."), errors="coerce")
+    return sheet.iloc[np.argsort(order.to_numpy(float), kind="stable")]
+
+
+def some_parts(result: ResultView, table: str, columns: Sequence[str]) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Numbered parts, spread over the table, until MOST_ROWS have been read."""
+    count, rows = len(result.part_paths(table)), 0
+    numbers = np.argsort(np.abs((np.arange(count) - count // 2) * 0.618034) % 1, kind="stable").tolist()
+    for read, (number, part) in enumerate(zip(numbers, result.parts(table, columns, numbers)), 1):
+        yield number, part
+        rows += len(part)
+        if rows >= MOST_ROWS and read >= _FEWEST_PARTS:
+            return
+
+
+@once
+def consensus_of(result: ResultView) -> Consensus:
+    wanted = ["mz", "rt", "charge", "intensity", "n_runs", "qc_cv_raw", "qc_cv"]
+    columns = [name for name in result.columns("consensus") if name in wanted]
+    by_n_runs, kept = np.zeros(len(sheet_of(result)) + 1, np.int64), list[pd.DataFrame]()
+    for part in result.parts("consensus", columns):
+        by_n_runs += np.bincount(part["n_runs"].to_numpy(np.int64), minlength=len(by_n_runs))
+        kept.append(part)
+        if sum(map(len, kept)) > 20 * _MOST_STRONGEST:
+            kept = [_joined(kept).nlargest(_MOST_STRONGEST, "intensity")]
+    strongest = _joined(kept).sort_values("intensity", kind="stable").tail(_MOST_STRONGEST)
+    return Consensus(strongest, by_n_runs, strongest.reindex(columns=["qc_cv_raw", "qc_cv"]).dropna())
+
+
+def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
+@once
+def sample_of(result: ResultView) -> MapSample:
+    runs, consensus = sheet_of(result).index, consensus_of(result)
+    fewest = max(2, (len(runs) + 1) // 2)
+    if consensus.by_n_runs[fewest:].sum() < _FEWEST_SHARED:
+        fewest = 2
+    columns = [it for it in result.columns("mastermap") if it in ("feature_id", "run", "filled", "link_q", *_MEASURED)]
+    counts, link_q, shared, numbers = np.zeros(2 * len(runs)), [np.zeros(0)], [], []
+    for number, part in some_parts(result, "mastermap", columns):
+        part["run"] = runs.get_indexer(part["run"])
+        counts += np.bincount(2 * part["run"].to_numpy() + part["filled"].to_numpy(bool), minlength=len(counts))
+        if "link_q" in part:
+            link_q.append(part.pop("link_q").dropna().to_numpy())
+        _, feature, sizes = np.unique(part["feature_id"].to_numpy(), return_inverse=True, return_counts=True)
+        shared.append(part[sizes[feature] >= fewest])
+        numbers.append(number)
+    share = counts.sum() / consensus.values if consensus.values else 1.0
+    by_run = pd.DataFrame(counts.reshape(-1, 2), runs, ["detected", "filled"]).join(_gaps(result, runs, numbers))
+    return MapSample(share, by_run / (share or 1), np.concatenate(link_q), *_matrices(_joined(shared), len(runs)))
+
+
+def _gaps(result: ResultView, runs: pd.Index, numbers: list[int]) -> pd.DataFrame:
+    total = pd.DataFrame(index=runs)
+    for part in result.parts("gaps", ["run", "reason"], numbers) if "gaps" in result.tables else ():
+        if len(part):
+            total = total.add(part.groupby(["run", "reason"]).size().unstack().reindex(runs), fill_value=0)
+    return total.dropna(axis=1, how="all").fillna(0)
+
+
+def _matrices(rows: pd.DataFrame, runs: int) -> tuple[np.ndarray, ...]:
+    features = pd.Index(evenly(np.unique(rows["feature_id"]), min(_MOST_SHARED, max(200, MOST_ROWS // runs))))
+    rows = rows[rows["feature_id"].isin(features)]
+    cells = features.get_indexer(rows["feature_id"]), rows["run"].to_numpy()
+
+    def matrix(values: pd.Series) -> np.ndarray:
+        wide = np.full((len(features), runs), np.nan)
+        wide[cells] = values.to_numpy(float)
+        return wide
+
+    raw, normalized = (np.log2(matrix(rows[name].where(rows[name] > 0))) for name in _MEASURED[:2])
+    own, aligned, mz, observed = (matrix(rows.get(name, rows["mz"]).mask(rows["filled"])) for name in _MEASURED[2:])
+    centre, time = median(mz, 1)[:, None], median(aligned, 1)[:, None]
+    deviations = own - time, aligned - time, 1e6 * (observed / centre - 1), 1e6 * (mz / centre - 1)
+    return raw, normalized, centre[:, 0], time[:, 0], median(normalized, 1), *deviations
