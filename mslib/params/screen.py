@@ -16,7 +16,7 @@ class ScreenParams:
         "`traces` follow ions at high resolution; `bins` have their edges in the gaps between ions; `rounded` rounds "
         "m/z to the nearest multiple of `bin_width`. `auto` takes traces or bins by the run's mass accuracy",
     )
-    bin_width: float = setting(1.0, "Width of a bin, in m/z", low=0.001, high=100)
+    bin_width: float = setting(1.0, "Width of a bin, in m/z", low=0.01, high=100)
     mz_tolerance: Tolerance | None = setting(None, "How far a centroid may lie from its trace")
     window: int = setting(5, "Scans in the moving average; odd", low=3, high=201)
     baseline: Literal["median", "none"] = setting("median", "What is subtracted first: a running median, or nothing")

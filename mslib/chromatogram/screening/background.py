@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import inline_kernel, kernel
 from mslib.params.screen import ScreenParams
+
+_TOWERING = 3
 
 
 def median_window(rt: np.ndarray, params: ScreenParams) -> int:
@@ -17,36 +19,36 @@ def median_window(rt: np.ndarray, params: ScreenParams) -> int:
 
 @kernel
 def has_background(points: int, scans: int) -> bool:
-    """A chromatogram that is recorded in less than an eighth of the scans rests on zero."""
-    return 8 * points >= scans
+    """A chromatogram that is recorded in less than half of the scans rests on zero."""
+    return 2 * points >= scans
 
 
 @kernel
 def select(values: np.ndarray, rank: int) -> float:
     """The value of that rank, from 0. Reorders `values`: none before it is larger and none after it smaller."""
-    low, high = 0, len(values) - 1
-    while low < high:
-        a, b, c = values[low], values[(low + high) // 2], values[high]
+    low, high = 0, len(values)
+    while high - low > 1:
+        a, b, c = values[low], values[(low + high) // 2], values[high - 1]
         pivot = max(min(a, b), min(max(a, b), c))
-        # Partitions without branches, which noise would mispredict half the time.
-        below = low
-        for j in range(low, high + 1):
-            value = values[j]
-            values[j], values[below] = values[below], value
-            below += value < pivot
-        if rank < below:
-            high = below - 1
-        elif below > low:
-            low = below
-        else:
-            for j in range(low, high + 1):
-                value = values[j]
-                values[j], values[below] = values[below], value
-                below += value <= pivot
-            if rank < below:
+        below = _partition(values, low, high, pivot)
+        if below == low:  # the pivot is the least; take it and its ties together
+            below = _partition(values, low, high, np.nextafter(pivot, np.inf))
+            if rank < below or below == low:
                 break
-            low = below
+        low, high = (low, below) if rank < below else (below, high)
     return values[rank]
+
+
+@inline_kernel
+def _partition(values: np.ndarray, low: int, high: int, pivot: float) -> int:
+    """Without branches, which noise would mispredict half the time; unsigned, to spare the checks for wrapping."""
+    below = np.uint64(low)
+    for j in range(np.uint64(low), np.uint64(high)):
+        value = values[j]
+        values[j] = values[below]
+        values[below] = value
+        below += np.uint64(value < pivot)
+    return int(np.int64(below))
 
 
 @kernel
@@ -58,26 +60,30 @@ def running_median(y: np.ndarray, window: int) -> np.ndarray:
     for block in range(blocks):
         part = curve[block * size // blocks : (block + 1) * size // blocks]
         medians[block] = select(part, len(part) // 2)
-    medians = _without_peaks(medians)
+    edge = max(1, min(window, size) // 6)
+    medians = _without_peaks(medians, y[:edge].sum() / edge, y[size - edge :].sum() / edge)
     start = 0
     for left in range(max(1, blocks - 1)):
         stop = size if left >= blocks - 2 else int((left + 1.5) * size / blocks)
         rise, bend = medians[min(left + 1, blocks - 1)] - medians[left], _bend(medians, left)
-        for j in range(start, stop):
-            t = (j + 0.5) * (blocks / size) - 0.5 - left
-            curve[j] = max(0.0, medians[left] + t * rise + 0.5 * t * (t - 1) * bend)
+        part, first, pace = curve[start:stop], medians[left], blocks / size
+        for j in range(len(part)):
+            t = (start + j + 0.5) * pace - 0.5 - left
+            part[j] = max(0.0, first + t * rise + 0.5 * t * (t - 1) * bend)
         start = stop
     return curve
 
 
 @kernel
-def _without_peaks(medians: np.ndarray) -> np.ndarray:
-    """A block whose median towers over blocks near it on both sides lies under a wide peak."""
-    lowered, last = medians.copy(), len(medians) - 1
-    for block in range(len(medians) if last > 0 else 0):
-        before = min(medians[max(block - 2, 0)], medians[block - 1]) if block > 0 else 0.0
-        after = min(medians[min(block + 2, last)], medians[block + 1]) if block < last else 0.0
-        if medians[block] > 3 * max(before, after):
+def _without_peaks(medians: np.ndarray, start: float, end: float) -> np.ndarray:
+    """A block that towers over lower ground on both sides, be it only the very ends, lies under a wide peak."""
+    lowered = medians.copy()
+    for block in range(len(medians)):
+        before, after = start, end
+        for other in range(len(medians)):
+            before = min(before, medians[other]) if other < block else before
+            after = min(after, medians[other]) if other > block else after
+        if medians[block] > _TOWERING * max(before, after):
             lowered[block] = max(before, after)
     return lowered
 

@@ -11,6 +11,7 @@ from mslib.params.base import Tolerance
 from mslib.scans import PeakMap
 
 _STEPS_PER_BIN = 20
+_MOST_BINS = 500_000  # an absurd m/z must not claim all memory
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _gather(
 
 
 def rounded_labels(peaks: PeakMap, width: float) -> np.ndarray:
-    return np.floor(np.maximum(peaks.mz, 0) / width + 0.5).astype(np.int64)
+    return np.floor(np.clip(peaks.mz / width, 0, _MOST_BINS) + 0.5).astype(np.int64)
 
 
 def bin_labels(peaks: PeakMap, width: float) -> np.ndarray:
@@ -93,7 +94,7 @@ def bin_labels(peaks: PeakMap, width: float) -> np.ndarray:
 
     An ion on an edge would flicker between two bins, and look like spikes in both.
     """
-    step = ((np.maximum(peaks.mz, 0) / width + 1) * _STEPS_PER_BIN).astype(np.int64)
+    step = ((np.clip(peaks.mz / width, 0, _MOST_BINS) + 1) * _STEPS_PER_BIN).astype(np.int64)
     bins = step.max(initial=0) // _STEPS_PER_BIN + 1
     signal = np.bincount(step, peaks.intensity, bins * _STEPS_PER_BIN).reshape(bins, _STEPS_PER_BIN)
     moves = np.array(sorted(range(-6, 7), key=abs)) + _STEPS_PER_BIN // 2  # a tie goes to the smallest move

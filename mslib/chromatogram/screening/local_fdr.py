@@ -12,7 +12,7 @@ from mslib.stats.mixture import TwoNormals, fit_two_normals
 
 # The paper's own fit, for a run whose chromatograms show one component only.
 PUBLISHED = TwoNormals(weight=(0.38, 0.62), mean=(0.71, 0.90), sd=(0.11, 0.06))
-_NOISE_MEAN, _NOISE_SD = 0.2, 0.15  # the most that a component can have, in Fisher's z, and still be noise
+_NOISE_MEAN, _NOISE_SD = 0.15, 0.125  # the most that a component can have, in Fisher's z, and still be noise
 _COMPOUND_MEAN, _COMPOUND_SD = 0.5, 0.3  # the least, so that this component cannot take a share of the noise
 
 
@@ -21,6 +21,10 @@ class Verdict(NamedTuple):
     compound: np.ndarray
     mixture: TwoNormals  # of Fisher's z where it is anchored, else of the square root of MQI
     threshold: float  # the MQI from which the mixture's local FDR is met; NaN where it never is
+
+    @property
+    def is_published(self) -> bool:
+        return self.mixture is PUBLISHED
 
 
 def is_anchored(params: ScreenParams) -> bool:
@@ -36,7 +40,9 @@ def judge(measures: pd.DataFrame, scans: int, params: ScreenParams) -> Verdict:
         local_fdr, curve = mixture.probability_low(z), mixture.probability_low(_fisher(grid))
         # The mixture has one spread for all noise; a trace of few points reaches a high MQI by chance more often.
         chance = chance_of_order(measures["order_score"].to_numpy(), measures["order_skew"].to_numpy())
-        local_fdr = np.maximum(local_fdr, q_values(np.where(measures["signals"] > 0, chance, 1.0)))
+        tested = measures["points"].to_numpy() >= 3  # fewer cannot make a signal, and would only dilute the rest
+        chance[tested] = q_values(np.where(measures["signals"] > 0, chance, 1.0)[tested])
+        local_fdr = np.maximum(local_fdr, np.where(tested, chance, 1.0))
     else:
         fitted = fit_two_normals(np.sqrt(mqi[mqi > 0]), min_sd=0.01)
         mixture = fitted if fitted and fitted.gain > 0 else PUBLISHED
@@ -61,7 +67,7 @@ def fit_anchored(z: np.ndarray, least_sd: float) -> TwoNormals:
         size = mass.sum(axis=1) + 1e-9
         mean = np.clip(mass @ values / size, (0, _COMPOUND_MEAN), (_NOISE_MEAN, np.inf))
         sd = np.sqrt((mass * np.square(values - mean[:, None])).sum(axis=1) / size)
-        sd = np.clip(sd, (least_sd, _COMPOUND_SD), (_NOISE_SD, np.inf))
+        sd = np.clip(sd, (least_sd, _COMPOUND_SD), (max(least_sd, _NOISE_SD), np.inf))
         weight = (size + 1) / (size.sum() + 2)
         mixture = TwoNormals((weight[0], weight[1]), (mean[0], mean[1]), (sd[0], sd[1]))
     return mixture

@@ -11,7 +11,7 @@ import pandas as pd
 from mslib._jit import kernel
 from mslib.chromatogram.screening.chromatograms import Chromatograms
 from mslib.chromatogram.screening.glm import DIAGNOSTICS, Fit, diagnose_point, explained, fit_line, slope_influence
-from mslib.chromatogram.screening.regression import Design, Model, coda, design, lay_out, order_evidence
+from mslib.chromatogram.screening.regression import Design, Model, baseline_of, coda, design, lay_out, order_evidence
 from mslib.chromatogram.screening.spikes import RunNoise, find_spikes
 from mslib.chromatogram.screening.step_down import critical_values, remove_outliers
 from mslib.params.screen import ScreenParams
@@ -21,6 +21,7 @@ _POINT = ("chromatogram", "scan", "intensity", "replacement", "statistic", *DIAG
 _FIRST_DIAGNOSTIC = _POINT.index(DIAGNOSTICS[0])
 _WIDTH = len(_POINT)
 _SIGNAL_TO_NOISE = 4
+_FAINTEST = 1e-3  # of the highest peak; below that, humps are ripples on its tail
 
 
 class Screened(NamedTuple):
@@ -47,6 +48,7 @@ def screen_chromatograms(chromatograms: Chromatograms, noise: RunNoise, params: 
     else:
         spikes["p_value"] = _two_sided(spikes, model.scans)
     measures = pd.DataFrame(values, columns=_MEASURES)
+    measures["points"] = chromatograms.sizes
     measures["spikes"] = np.bincount(spikes["chromatogram"], minlength=len(measures))
     measures["signals"] = np.bincount(signals["chromatogram"], minlength=len(measures))
     return Screened(measures, spikes, _ranked(signals, params.signals), intensity)
@@ -82,7 +84,8 @@ def _screen(
     for i in range(len(offsets) - 1):
         points = slice(offsets[i], offsets[i + 1])
         position, raw, count = lay_out(scan[points], intensity[points], model, len(limits) > 0)
-        rows = design(position, raw, model)
+        baseline = baseline_of(raw, offsets[i + 1] - offsets[i], model)
+        rows = design(position, raw, baseline, model)
         fit = fit_line(rows.x, rows.y, count, model.family)
         measures[i, 0], measures[i, 1] = _quality(fit, model.folds)
         measures[i, 5] = coda(position, raw, model)
@@ -98,7 +101,7 @@ def _screen(
                 diagnose_point(fit, rows.x[j], rows.y[j], model.family, spikes[spike_count, _FIRST_DIAGNOSTIC:])
                 spike_count += 1
         if spike_count > first_spike:
-            rows = design(position, clean, model)
+            rows = design(position, clean, baseline, model)
             fit = fit_line(rows.x, rows.y, count, model.family)
 
         measures[i, 2], measures[i, 3] = _quality(fit, model.folds)
@@ -172,10 +175,10 @@ def _find_signals(
 
     A hump stands clear of the dips, which are noise, and ends where it has fallen to half its height.
     """
-    squares = 0.0
+    squares = highest = 0.0
     for value in rows.smooth[:-1]:
-        squares += min(value, 0.0) ** 2
-    threshold = _SIGNAL_TO_NOISE * math.sqrt(2 * squares / (fit.size + 1))
+        squares, highest = squares + min(value, 0.0) ** 2, max(highest, value)
+    threshold = max(_SIGNAL_TO_NOISE * math.sqrt(2 * squares / (fit.size + 1)), _FAINTEST * highest)
     found, valley, top, start = 0, 0.0, 0.0, -1
     for j in range(len(clean)):
         value = rows.smooth[j] if j < len(clean) - 1 else 0.0

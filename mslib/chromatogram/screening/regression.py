@@ -54,11 +54,18 @@ def lay_out(
     size = min(model.scans, max(len(scan), 1) * (2 * reach + 1)) + 1
     position, y, count = np.empty(size, np.int64), np.zeros(size), np.ones(size)
     rows = following = 0
-    for p in range(len(scan)):
-        for s in range(max(following, scan[p] - reach), min(model.scans, scan[p] + reach + 1)):
-            position[rows] = s
-            rows, following = rows + 1, s + 1
-        y[rows - following + scan[p]] = intensity[p]
+    if reach == model.scans and len(scan) > 0:
+        rows = model.scans
+        for j in range(rows):
+            position[j] = j
+        for p in range(len(scan)):
+            y[scan[p]] = intensity[p]
+    else:
+        for p in range(len(scan)):
+            for s in range(max(following, scan[p] - reach), min(model.scans, scan[p] + reach + 1)):
+                position[rows] = s
+                rows, following = rows + 1, s + 1
+            y[rows - following + scan[p]] = intensity[p]
     position[rows], count[rows] = -1, model.scans - rows
     return position[: rows + 1], y[: rows + 1], count[: rows + 1]
 
@@ -83,51 +90,67 @@ def _level(y: np.ndarray, hidden: int, kind: int) -> float:
 
 
 @kernel
-def design(position: np.ndarray, raw: np.ndarray, model: Model) -> Design:
+def baseline_of(raw: np.ndarray, points: int, model: Model) -> np.ndarray:
+    """The running median of the scans; empty where none is subtracted."""
+    if model.median_window > 0 and points > 0 and has_background(points, model.scans):
+        return running_median(raw[:-1], model.median_window)
+    return np.empty(0)
+
+
+@kernel
+def _window_sums(values: np.ndarray, half: int) -> np.ndarray:
+    """Sums over the rows within `half` of each; the last row, which stands for far zeros, has none."""
+    rows, sums = len(values) - 1, values.copy()
+    for shift in range(1, min(half, rows - 1) + 1):
+        for target, source in ((sums[shift:rows], values[: rows - shift]), (sums[: rows - shift], values[shift:rows])):
+            for j in range(len(target)):
+                target[j] += source[j]
+    return sums
+
+
+@kernel
+def design(position: np.ndarray, raw: np.ndarray, baseline: np.ndarray, model: Model) -> Design:
     """`subtract` is equations 14 and 15. `fold` leaves each point out of its own average, so that white noise is
     uncorrelated with the regressor, and mirrors dips upwards, so that a wandering background is too.
     """
-    rows, half = len(raw) - 1, model.half_window
-    y, x, height, smooth = raw.copy(), np.empty(rows + 1), np.empty(rows + 1), np.empty(rows + 1)
-    mean_baseline = dips = 0.0
-    if model.median_window > 0 and rows == model.scans:
-        baseline = running_median(raw[:rows], model.median_window)
-        for j in range(rows):
-            y[j] -= baseline[j]
-            mean_baseline += baseline[j] / rows
-    level = _level(y[:rows], model.scans - rows, model.level)
+    rows, half, y = len(raw) - 1, model.half_window, raw.copy()
+    limit = _detection_limit(raw)
+    for j in range(len(baseline)):  # a zero in a background is only known to be under the limit
+        y[j] = max(y[j], min(limit, baseline[j])) - baseline[j]
+    is_centred = len(baseline) > 0 and model.level == MEDIAN
+    level = 0.0 if is_centred else _level(y[:rows], model.scans - rows, model.level)
+    x, height, smooth, dips = np.empty(rows + 1), np.empty(rows + 1), _window_sums(y, half), 0.0
     for j in range(rows + 1):
-        total, size = 0.0, 2 * half + 1
-        if j < rows:
-            size = min(position[j] + half, model.scans - 1) - max(position[j] - half, 0) + 1
-            for other in range(max(0, j - half), min(rows, j + half + 1)):
-                total += y[other]
-        height[j], smooth[j] = y[j] - level, total / size - level
-        neighbours = (total - y[j]) / max(size - 1, 1) - level
-        x[j] = abs(neighbours) if model.folds else total / size - min(y[j], level)
+        others = max(1, min(position[j] + half, model.scans - 1) - max(position[j] - half, 0))
+        neighbours, average = (smooth[j] - y[j]) / others - level, smooth[j] / (others + 1)
+        x[j] = abs(neighbours) if model.folds else average - min(y[j], level)
+        height[j], smooth[j] = y[j] - level, average - level
         dips += min(neighbours, 0.0) * height[j]
-    if model.family != GAUSSIAN:  # these variances need the level back, and a zero raised to the detection limit
-        limit = np.inf
-        for value in raw:
-            limit = min(limit, value) if value > 0 else limit
+    if model.family != GAUSSIAN:  # variances that follow the mean need the level back, and no zeros
+        mean_baseline = baseline.sum() / max(len(baseline), 1)
         for j in range(rows + 1):
-            y[j] = max(y[j] + mean_baseline, limit / 2 if limit < np.inf else 1.0)
+            y[j] = max(y[j] + mean_baseline, limit / 2)
     return Design(x, y, height, smooth, dips)
+
+
+@kernel
+def _detection_limit(raw: np.ndarray) -> float:
+    limit = np.inf
+    for value in raw:
+        limit = min(limit, value if value > 0 else np.inf)
+    return limit if limit < np.inf else 1.0
 
 
 @kernel
 def coda(position: np.ndarray, raw: np.ndarray, model: Model) -> float:
     """The index of Windig et al. (1996): the cosine between a trace and its smoothed, mean-subtracted version."""
-    rows, half = len(raw) - 1, model.half_window
+    half, smooth = model.half_window, _window_sums(raw, model.half_window)
     length = inner = total = squares = product = 0.0
-    for j in range(rows):
+    for j in range(len(raw) - 1):
         length += raw[j] * raw[j]
         if half <= position[j] < model.scans - half:
-            smooth = 0.0
-            for other in range(max(0, j - half), min(rows, j + half + 1)):
-                smooth += raw[other]
-            inner, total = inner + raw[j], total + smooth
-            squares, product = squares + smooth * smooth, product + smooth * raw[j]
+            inner, total = inner + raw[j], total + smooth[j]
+            squares, product = squares + smooth[j] * smooth[j], product + smooth[j] * raw[j]
     mean = total / max(model.scans - 2 * half, 1)
     spread = squares - mean * total
     return (product - mean * inner) / math.sqrt(length * spread) if spread > 1e-12 * squares else 0.0
@@ -142,9 +165,10 @@ def order_evidence(rows: Design, count: np.ndarray, model: Model) -> tuple[float
     size = total_x = total_y = 0.0
     for j in range(len(count)):
         size, total_x, total_y = size + count[j], total_x + count[j] * rows.x[j], total_y + count[j] * rows.y[j]
+    mean_x, mean_y = total_x / size, total_y / size
     squares_x = squares_y = cubes = product = 0.0
     for j in range(len(count)):
-        x, y = rows.x[j] - total_x / size, rows.y[j] - total_y / size
+        x, y = rows.x[j] - mean_x, rows.y[j] - mean_y
         squares_x += count[j] * x * x
         squares_y += count[j] * y * y
         cubes += count[j] * y * y * y

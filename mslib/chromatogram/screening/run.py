@@ -15,6 +15,8 @@ from mslib.params.base import Tolerance
 from mslib.params.screen import ScreenParams
 from mslib.scans import PeakMap
 
+FEWEST_SCANS = 50  # with fewer, a peak cannot be told from a background
+
 
 def settle(peaks: PeakMap, params: ScreenParams) -> ScreenParams:
     """The parameters with the kind of chromatogram, and the tolerance of a trace, estimated from the run."""
@@ -40,11 +42,15 @@ def build_chromatograms(peaks: PeakMap, settled: ScreenParams) -> tuple[Chromato
 
 
 def screen_peak_map(peaks: PeakMap, params: ScreenParams) -> PeakMap:
-    """The peak map without its spikes and its rejected chromatograms."""
+    """The peak map without its spikes, and without the rejected chromatograms that are more than stray centroids."""
+    if len(peaks.rt) < FEWEST_SCANS or not len(peaks.mz):
+        return peaks
     chromatograms, point = build_chromatograms(peaks, settle(peaks, params))
     screened = screen_chromatograms(chromatograms, estimate_noise(chromatograms, params), params)
     compound = judge(screened.measures, len(peaks.rt), params).compound
-    share = np.repeat(compound, chromatograms.sizes) * screened.intensity / chromatograms.intensity
+    # Stray centroids make no feature, but detection learns the noise from them, and some are faint isotopes.
+    is_stray = chromatograms.sizes < max(10, len(peaks.rt) // 50)
+    share = np.repeat(compound | is_stray, chromatograms.sizes) * screened.intensity / chromatograms.intensity
     intensity = (peaks.intensity * share[point]).astype(np.float32)
     kept = intensity > 0
     offsets = np.r_[0, np.cumsum(kept)][peaks.offsets].astype(np.int64)

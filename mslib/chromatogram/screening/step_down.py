@@ -43,7 +43,7 @@ def remove_outliers(
     x: np.ndarray, y: np.ndarray, family: int, limits: np.ndarray, count: np.ndarray, statistic: np.ndarray
 ) -> None:
     """Delete the largest studentised residual while it exceeds its limit: zero its `count` and note its `statistic`."""
-    step = 0
+    step = int(np.int64(0))  # a literal would have the callee compiled twice
     while step < len(limits):
         done = _delete_points(x, y, family, fit_line(x, y, count, family), limits, step, count, statistic)
         if done == step:

@@ -1,0 +1,186 @@
+"""The report's section on chromatogram screening."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mslib.errors import UsageError
+from mslib.params.resolve import suggestion
+from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, new_figure
+from mslib.stats.mixture import TwoNormals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEPT, _SPIKE, _REJECTED = COLOURS[0], COLOURS[1], "0.45"
+_MAP_COLUMNS, _MAP_RUNS, _LISTED_RUNS = 200, 200, 50
+
+
+def _chosen_run(result: ResultView, run: str | None) -> str:
+    counts = result.read("screening").groupby("run", sort=False)["compound"].sum()
+    if run is not None and run not in counts.index:
+        raise UsageError(f"this result has no screened run '{run}'{suggestion(str(run), counts.index)}")
+    return run or (counts > 0).idxmax()
+
+
+def _of_run(result: ResultView, table: str, run: str, columns: list[str] | None = None) -> pd.DataFrame:
+    """A part holds one run, and the parts are in the order of `screening`."""
+    place = result.read("screening", ["run"])["run"].unique().tolist().index(run)
+    return next(islice(result.parts(table, columns), place, None))
+
+
+def before_and_after(result: ResultView, run: str | None = None, mz: Any = None) -> Figure | None:
+    run = _chosen_run(result, run)
+    table = _of_run(result, "chromatograms", run)
+    if table.empty:
+        return None
+    shown = _examples(table) if mz is None else table.loc[[_nearest(table, value) for value in np.atleast_1d(mz)]]
+    points = _of_run(
+        result, "chromatogram_points", run, ["chromatogram", "scan", "rt", "intensity", "intensity_screened"]
+    )
+    signals = _of_run(result, "compound_signals", run)
+    series = table["series"].to_numpy()[points["chromatogram"].to_numpy()]
+    figure, axes = new_figure(len(shown), 2, height=0.6 + 1.4 * len(shown), squeeze=False, sharex=True)
+    for (before, after), row in zip(axes, shown.itertuples()):
+        own = points[points["chromatogram"] == row.chromatogram]
+        scans = points[series == row.series].drop_duplicates("scan").sort_values("scan")
+        every = np.arange(scans["scan"].iloc[-1] + 1)
+        rt, filled = np.interp(every, scans["scan"], scans["rt"]), own.set_index("scan").reindex(every, fill_value=0)
+        colour, spikes = _KEPT if row.compound else _REJECTED, own[own["intensity"] != own["intensity_screened"]]
+        before.plot(rt, filled["intensity"], color=colour, linewidth=0.7)
+        before.plot(spikes["rt"], spikes["intensity"], "o", color=_SPIKE, markerfacecolor="none", markersize=5)
+        before.set_title(f"m/z {row.mz:.4f}: MQI {row.mqi_before:.2f}, spikes {row.spikes}", loc="left")
+        after.plot(rt, filled["intensity_screened"], color=colour, linewidth=0.7)
+        peaks = signals[signals["chromatogram"] == row.chromatogram]
+        after.plot(peaks["rt"], peaks["intensity"], "v", color=COLOURS[2], markersize=4)
+        after.set_title(
+            f"screened: MQI {row.mqi:.2f}, {'compound-related' if row.compound else 'rejected'}", loc="left"
+        )
+    for panel in axes[-1]:
+        panel.set_xlabel("Retention time (s)")
+    figure.supylabel("Intensity", fontsize=9)
+    figure.suptitle(run, fontsize=10)
+    return figure
+
+
+def _nearest(table: pd.DataFrame, mz: Any) -> int:
+    """Among chromatograms about as near as the nearest, or within 10 ppm, the fullest."""
+    try:
+        distance = (table["mz"] - float(mz)).abs()
+    except (TypeError, ValueError):
+        raise UsageError(f"mz must be a number or a list of numbers, not '{mz}'") from None
+    return table["points"].where(distance <= max(distance.min(), 1e-5 * float(mz)), -1).idxmax()
+
+
+def _examples(table: pd.DataFrame) -> pd.DataFrame:
+    """The two that gained most, the strongest, and the two fullest of those rejected."""
+    kept = table[table["compound"]]
+    gained = kept.assign(gain=(kept["mqi"] - kept["mqi_before"]) * kept["mqi"])[kept["spikes"] > 0]
+    rejected = table[~table["compound"]].sort_values(["points", "height"]).tail(2)
+    return pd.concat([gained.nlargest(2, "gain"), kept.nlargest(1, "height"), rejected]).drop_duplicates("chromatogram")
+
+
+def _by_nominal_mz(part: pd.DataFrame) -> pd.DataFrame:
+    weighted = part[["mqi_before", "mqi"]].mul(part["points"], axis=0).assign(points=part["points"])
+    return weighted.groupby(part["mz"].round().rename("nominal")).sum()
+
+
+def mqi_heat_map(result: ResultView) -> Figure | None:
+    runs = result.read("screening", ["run"])["run"].unique()
+    stride = -(-len(runs) // _MAP_RUNS)
+    parts = islice(result.parts("chromatograms", ["mz", "points", "mqi_before", "mqi"]), 0, None, stride)
+    runs, sums = runs[::stride], [_by_nominal_mz(part) for part in parts]
+    nominal = np.concatenate([it.index for it in sums])
+    if not len(nominal):
+        return None
+    width = np.ceil((np.ptp(nominal) + 1) / _MAP_COLUMNS)
+    edges = np.arange(nominal.min(), nominal.max() + width + 0.5, width) - 0.5
+    quality = np.full((2, len(runs), len(edges) - 1), np.nan)
+    for row, it in enumerate(sums):
+        *totals, points = (np.histogram(it.index, edges, weights=it[column])[0] for column in it)
+        np.divide(totals, points, out=quality[:, row], where=points > 0)
+    figure, axes = new_figure(2, 1, height=2.2 + 0.28 * min(len(runs), 24), sharex=True)
+    labelled = np.arange(0, len(runs), -(-len(runs) // 24))
+    for panel, values, title in zip(axes, quality, ("Before screening", "After screening")):
+        extent = (edges[0], edges[-1], len(runs) - 0.5, -0.5)
+        image = panel.imshow(values, vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent)
+        panel.set_yticks(labelled, [run[-30:] for run in runs[labelled]])
+        panel.set_title(title, loc="left")
+    axes[1].set_xlabel("m/z")
+    figure.colorbar(image, ax=axes, label="MQI")
+    return figure
+
+
+def mqi_mixture(result: ResultView, run: str | None = None) -> Figure | None:
+    run = _chosen_run(result, run)
+    fits, table = result.read("screening"), _of_run(result, "chromatograms", run)
+    fit = fits[fits["run"] == run].sort_values("chromatograms").iloc[-1]
+    table = table[table["series"] == fit["series"]]
+    if table.empty:
+        return None
+    is_anchored = fit["mixture"] == "anchored"
+
+    def scaled(mqi: Any) -> Any:
+        return np.arctanh(np.minimum(np.sqrt(mqi), 0.9999)) if is_anchored else np.sqrt(mqi)
+
+    figure, (counts, curve) = new_figure(1, 2)
+    values = scaled(table["mqi"])
+    edges = np.linspace(0, max(values.max(), 1), 51)
+    groups = [values[~table["compound"]], values[table["compound"]]]
+    counts.hist(
+        groups, edges, stacked=True, color=["0.7", COLOURS[5]], label=["rejected", "compound-related"], log=True
+    )
+    pairs = (fit.noise_share, 1 - fit.noise_share), (fit.noise_mean, fit.compound_mean), (fit.noise_sd, fit.compound_sd)
+    grid = np.linspace(0, edges[-1], 500)
+    for density, colour in zip(np.exp(TwoNormals(*pairs).log_densities(grid)), ("0.2", _KEPT)):
+        counts.plot(grid, density * len(table) * edges[1], color=colour)
+    counts.set(ylim=(0.5, 2 * len(table)), ylabel="Chromatograms", xlabel="atanh √MQI" if is_anchored else "√MQI")
+    counts.legend()
+    sample = table.iloc[:: 1 + len(table) // 20_000]
+    curve.scatter(
+        sample["mqi"], sample["local_fdr"], 5, np.where(sample["compound"], _KEPT, "#737373"), rasterized=True
+    )
+    if pd.notna(fit["mqi_threshold"]):
+        counts.axvline(scaled(fit["mqi_threshold"]), color=_SPIKE, linestyle="--")
+        curve.axvline(fit["mqi_threshold"], color=_SPIKE, linestyle="--")
+    curve.set(xlabel="MQI", ylabel="Local FDR", xlim=(-0.02, 1.02))
+    figure.suptitle(run, fontsize=10)
+    return figure
+
+
+def _counts(result: ResultView) -> pd.DataFrame:
+    columns = ["run", "series", "scans", "kind", "mz_tolerance", "chromatograms", "compound", "spikes", "mqi_threshold"]
+    return result.read("screening", columns).head(_LISTED_RUNS).round(3).dropna(axis=1, how="all")
+
+
+SECTION = Section(
+    "Chromatogram screening",
+    15,
+    ("screening", "chromatograms", "chromatogram_points", "compound_signals"),
+    plots=(
+        Plot(
+            "screening",
+            "Before and after screening",
+            "Circles are spikes, triangles compound signals. Grey chromatograms are rejected as noise or background.",
+            before_and_after,
+        ),
+        Plot(
+            "mqi_map",
+            "Quality by run and m/z",
+            "The mean MQI of the chromatograms in each m/z range, weighted by their points. A dark row is a poor run.",
+            mqi_heat_map,
+        ),
+        Plot(
+            "mqi_mixture",
+            "Noise and compounds",
+            "The two fitted normals, and the threshold (dashed) that the chosen FDR gives. "
+            "A chromatogram of few points can be rejected above it, where chance explains its quality.",
+            mqi_mixture,
+        ),
+    ),
+    listings=(Listing("Counts by run", f"Up to {_LISTED_RUNS} rows of the table screening.", _counts),),
+)
