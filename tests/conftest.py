@@ -1,10 +1,24 @@
+import http.client
 import os
+import sys
+import uuid
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+_DUMMY_AWS = {
+    "AWS_ACCESS_KEY_ID": "testing",
+    "AWS_SECRET_ACCESS_KEY": "testing",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
+
+# Tests stay on this machine, whatever the developer's environment says.
+os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "AWS_EC2_METADATA_DISABLED": "true"}
+os.environ.pop("SPARK_REMOTE", None)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -44,13 +58,38 @@ def spark():
 @pytest.fixture(scope="session")
 def no_jvm():
     """Stands in for a session: it runs every stage's functions in this process."""
-    from mslib.spark.engine import Engine
+    from mslib.spark.engine import InProcessEngine
 
-    class InProcess(Engine):
-        def map(self, *arguments, **options):
-            return super().map(*arguments, **options | {"on_driver": True})
+    return InProcessEngine()
 
-        def by_block(self, *arguments, **options):
-            return super().by_block(*arguments, **options | {"on_driver": True})
 
-    return InProcess()
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    """The address of a mock of S3 on loopback."""
+    from tests.platform import machine
+
+    port, log = machine.free_port(), tmp_path_factory.mktemp("s3") / "log"
+    with machine.started(sys.executable, "-m", "moto.server", "-H", machine.LOOPBACK, "-p", port, log=log) as server:
+        machine.wait_for(lambda: machine.listens(port), server)
+        yield f"http://{machine.LOOPBACK}:{port}"
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    """The URI of a new bucket on the mock, for this process and those that it starts."""
+    for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    for name, value in _DUMMY_AWS.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server)
+    name = f"test-{uuid.uuid4().hex}"
+    connection = http.client.HTTPConnection(s3_server.removeprefix("http://"), timeout=120)
+    connection.request("PUT", f"/{name}")
+    assert connection.getresponse().status == 200
+    return f"s3://{name}"
+
+
+@pytest.fixture(params=["disk", "s3"])
+def anywhere(request, tmp_path):
+    """An empty folder on each kind of store."""
+    return str(tmp_path) if request.param == "disk" else f"{request.getfixturevalue('bucket')}/folder"

@@ -122,6 +122,16 @@ class Engine:
         return values
 
 
+class InProcessEngine(Engine):
+    """Runs every stage in this process, for tests and for compiling the kernels ahead of time."""
+
+    def map(self, *arguments: Any, **options: Any) -> Any:
+        return super().map(*arguments, **options | {"on_driver": True})
+
+    def by_block(self, *arguments: Any, **options: Any) -> Any:
+        return super().by_block(*arguments, **options | {"on_driver": True})
+
+
 def in_background(function: Callable[[], object]) -> None:
     """Use the wait for Spark, for instance to import what a later stage needs. A failure shows when it is needed."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -123,9 +123,12 @@ class StoredResult:
     def columns(self, table: str) -> list[str]:
         return read_schema(self.part_paths(table)[0]).names
 
-    def parts(self, table: str, columns: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
-        """A table piece by piece. A piece of `mastermap` or `peaks` holds whole features."""
-        return (read_frame(path, columns) for path in self.part_paths(table))
+    def parts(
+        self, table: str, columns: Sequence[str] | None = None, numbers: Iterable[int] | None = None
+    ) -> Iterator[pd.DataFrame]:
+        """A table piece by piece, or those with these `numbers`. One of `mastermap` or `peaks` has whole features."""
+        paths = self.part_paths(table)
+        return (read_frame(paths[number], columns) for number in (range(len(paths)) if numbers is None else numbers))
 
     def read(self, table: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         return pa.concat_tables(read_parquet(path, columns) for path in self.part_paths(table)).to_pandas()
