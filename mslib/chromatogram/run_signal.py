@@ -37,6 +37,7 @@ class Signal(NamedTuple):
     intensity: np.ndarray
     left: np.ndarray  # what no feature has taken yet of each point
     shift: np.ndarray  # from a point's m/z to that of what is left of it
+    following: np.ndarray  # as in Traces, once the sweep has filled it in
     weights: np.ndarray  # one side of the smoother, from its centre
     averaging: float  # the share of the noise's variance that the smoother leaves
     scatter: Scatter
@@ -53,8 +54,11 @@ def make_signal(peaks: PeakMap, scatter: Scatter, noise: Noise, width: float) ->
     weights = np.exp(-0.5 * (np.arange(int(2.5 * sigma) + 1) / sigma) ** 2)
     weights /= 2 * weights.sum() - 1
     averaging = float(2 * weights @ weights - weights[0] ** 2)
-    left, shift = peaks.intensity.copy(), np.zeros(len(peaks.mz), np.float32)
-    return Signal(scans, peaks.mz, peaks.intensity, left, shift, weights, averaging, scatter, noise, float(width))
+    # Side by side, as they are used together and fetching them from memory is much of the work.
+    left, shift, following = np.zeros((len(peaks.mz) + 1, 3), np.float32).T
+    left[:-1] = peaks.intensity
+    points = peaks.mz, peaks.intensity, left, shift, following.view(np.int32)
+    return Signal(scans, *points, weights, averaging, scatter, noise, float(width))
 
 
 def detection_limits(peaks: PeakMap) -> np.ndarray:

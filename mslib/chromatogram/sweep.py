@@ -49,18 +49,18 @@ class Rules(NamedTuple):
 
 def sweep(signal: Signal, traces: Traces, rules: Rules) -> np.ndarray:
     """A PEAK for every elution peak that is not another's isotope. Its charge is 0 if it has no envelope."""
+    signal.following[:-1] = traces.following
     first_scans = np.searchsorted(signal.scans["stop"], traces.first, side="right")
     chains = np.column_stack([traces.first, first_scans, traces.size])
     table = np.empty(len(signal.mz) // rules.min_scans + 1, PEAK)  # Only the rows that are written take memory.
     cuts, apexes = np.zeros((2, len(signal.scans) + 2), np.int64)
-    return table[: _sweep(signal, chains, traces.following, rules, cuts, apexes, make_envelopes(2), table)].copy()
+    return table[: _sweep(signal, chains, rules, cuts, apexes, make_envelopes(2), table)].copy()
 
 
 @bare_kernel
 def _sweep(
     signal: Signal,
     chains: np.ndarray,
-    following: np.ndarray,
     rules: Rules,
     cuts: np.ndarray,
     apexes: np.ndarray,
@@ -70,7 +70,7 @@ def _sweep(
     scans, width, smooth = signal.scans, signal.width, signal.scans["smooth"]
     count = 0
     for trace in range(len(chains)):
-        first, end = _load(signal, following, chains[trace, 0], chains[trace, 1], chains[trace, 2], rules.min_scans)
+        first, end = _load(signal, chains[trace, 0], chains[trace, 1], chains[trace, 2], rules.min_scans)
         if first == end:
             continue
         bridge_gaps(scans, width, first, end)
@@ -100,15 +100,17 @@ def _sweep(
 
 
 @bare_kernel
-def _load(signal: Signal, following: np.ndarray, head: int, first: int, size: int, min_scans: int) -> tuple[int, int]:
+def _load(signal: Signal, head: int, first: int, size: int, min_scans: int) -> tuple[int, int]:
     """Make what is left of a trace the ion at hand. Returns its scans with a margin, or none if too little is left.
 
     Where the trace has no point, one may have been uncovered by subtraction, or drawn off by another trace.
     """
-    scans, point, alive = signal.scans, head, 0
+    scans, following, point, alive = signal.scans, signal.following, head, 0
     for _ in range(size):
         alive += signal.left[point] > 0
         point += following[point]
+        if alive == min_scans:
+            break
     if alive < min_scans:
         return first, first
     stop, point, early, late = first, head, 0.0, 0.0
