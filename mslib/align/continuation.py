@@ -113,8 +113,12 @@ def continue_along(rows: pd.DataFrame, ids: pd.DataFrame, assigned: np.ndarray) 
     hit = assigned >= 0
     feature = rows["feature_id"].to_numpy()
     matches = ids[hit].assign(feature_id=feature[assigned[hit]])
-    votes = matches.groupby(["feature_id", *PEPTIDE_COLUMNS], as_index=False, dropna=False).agg(
-        runs=("run", "nunique"), matches=("run", "size"), q_value=("q_value", "min"), probability=("probability", "max")
+    votes = matches.groupby(["feature_id", "peptidoform"], as_index=False).agg(
+        **{name: (name, "first") for name in ("sequence", "protein", "shared")},
+        runs=("run", "nunique"),
+        matches=("run", "size"),
+        q_value=("q_value", "min"),
+        probability=("probability", "max"),
     )
     votes = votes.sort_values(
         ["runs", "q_value", "probability", "matches", "peptidoform"], ascending=[False, True, False, False, True]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -28,14 +29,14 @@ def cluster(points: np.ndarray, *, clusters: int | None = None, most: int = 30) 
     chosen, weights = _coreset(points, rng)
     sample = _principal_axes(points[chosen], weights)
     distinct = len(np.unique(sample.round(9), axis=0))
-    limit = min(clusters, distinct) if clusters else max(1, min(most, distinct // 3))
+    limit = min(clusters, distinct) if clusters else max(1, min(most, math.isqrt(distinct)))
     steps = list(_grow(sample, weights, limit, rng))
     gap = error = np.empty(0)
     if clusters is None and limit > 1:
         gap, error = _gap(sample, np.array([spread for _, spread in steps]), rng)
         limit = best_count(gap, error)
     start = _means(points[chosen], weights, steps[limit - 1][0])
-    labels = _lloyd(points, np.ones(len(points)), start, 500, 1e-6)
+    labels = _lloyd(points, np.ones(len(points)), start, 500, 1e-4)
     labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
     return Clustering(labels, _means(points, np.ones(len(points)), labels), gap, error)
 

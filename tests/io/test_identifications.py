@@ -64,7 +64,8 @@ def test_the_stated_mass_reveals_what_the_file_leaves_out():
 
 
 def test_masses_are_those_of_unimod():
-    unimod = etree.parse(Path(find_spec("pyopenms").origin).parent / "share/OpenMS/CHEMISTRY/unimod.xml")
+    package = find_spec("pyopenms") or pytest.skip("pyopenms, which holds a copy of Unimod, is not installed")
+    unimod = etree.parse(Path(package.origin).parent / "share/OpenMS/CHEMISTRY/unimod.xml")
     residues = {it.get("title"): float(it.get("mono_mass")) for it in unimod.iter("{*}aa")}
     assert [RESIDUES[it] for it in "ACDEFGHIKLMNPQRSTUVWY"] == pytest.approx(
         [residues[it] for it in "ACDEFGHIKLMNPQRSTUVWY"], abs=3e-6

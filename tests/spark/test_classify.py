@@ -39,7 +39,9 @@ def test_ranks_validates_and_predicts_the_unlabelled_with_a_report(tmp_path):
     assert predictions.iloc[-1][["sample", "predicted", "cross_validated"]].tolist() == ["s18", "b", False]
     assert "mastermap" in result.tables
     assert {"ranking", "dendrogram", "confusion"} <= set(result.plots)
-    assert "a$<i>" not in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "a$<i>" not in page
+    assert "lacks" not in page.partition("Classification</h2>")[2]
 
 
 def test_replicates_do_not_leak_between_folds(tmp_path):

@@ -71,7 +71,8 @@ def test_matrices_hold_the_true_ratios(profiled):
 
 
 def test_plots_take_a_target_or_a_protein(profiled):
-    assert [axes.get_title() for axes in profiled.plot("score_mixture", target="down").axes] == ["down"]
+    assert len(profiled.plot("clusters").axes) == profiled.to_pandas("profile_clusters")["cluster"].nunique()
+    assert [axes.get_title("left") for axes in profiled.plot("score_mixture", target="down").axes] == ["down"]
     assert len(profiled.plot("protein_profiles", protein="=B3").axes) == 2
     with pytest.raises(UsageError, match="no protein 'UPP'"):
         profiled.plot("protein_profiles", protein="UPP")
