@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from mslib._caches import cache_zipped_kernels
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -33,6 +35,7 @@ def _compile(function: Function, **options: Any) -> Function:
     if not numba.config.DISABLE_JIT:
         try:
             stamp = _source_stamp(function.__module__)
+            cache_zipped_kernels()
             compiled.enable_caching()
             stored = compiled._cache._cache_file
             # numba's own stamp is the time of one file, and misses a change in a kernel that this one calls.

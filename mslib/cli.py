@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import os
+import signal
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from json import dumps
 from typing import TYPE_CHECKING, Any
 
 import mslib
@@ -23,6 +25,8 @@ _MOST_LINES = 20
 
 def run(command: str | None = None) -> None:
     """The entry point. It exits only on failure, because Databricks takes any SystemExit for one."""
+    with suppress(ValueError):  # not the main thread
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     if status := main([command, *sys.argv[1:]] if command else None):
         sys.exit(status)
 
@@ -60,14 +64,10 @@ def _inspect(inputs: list[str], json: bool) -> int:
         if "error" in description:
             print(f"mslib: {description['path']}: {description['error']}", file=sys.stderr)
         if json or "error" not in description:
-            print(_as_json(description) if json else format_description(description), flush=True)
+            print(dumps(description) if json else format_description(description), flush=True)
         unread += "error" in description
         read += "error" not in description
     return DONE if not unread else INCOMPLETE if read else FAILED
-
-
-def _as_json(description: dict[str, Any]) -> str:
-    return json.dumps(description)
 
 
 def _run_job(command: str, options: dict[str, Any]) -> int:

@@ -16,7 +16,7 @@ import pandas as pd
 from mslib.align.link_error import grade_links
 from mslib.align.link_kernels import merge_along_tree, reassign, rejoin
 from mslib.align.link_model import LinkModel, Scatter, first_model, refit
-from mslib.align.link_score import MEASURES, MZ, RT, sum_rows
+from mslib.align.link_score import MEASURES, MZ, sum_rows
 from mslib.params.mastermap import LinkParams
 
 _DECOY_STEPS = np.array([0.0, -1, 1, -2, 2, -3, 3])
@@ -38,11 +38,10 @@ class Links(NamedTuple):
 
 
 def in_linking_order(features: pd.DataFrame) -> pd.DataFrame:
-    keys = [features[name].to_numpy() for name in ("intensity_normalized", "rt_aligned", "mz", "run")]
-    same_run = keys[3][1:] == keys[3][:-1]
-    if (np.diff(keys[3]) >= 0).all() and (np.diff(keys[2])[same_run] > 0).all():
-        return features.reset_index(drop=True)
-    return features.iloc[np.lexsort(keys)].reset_index(drop=True)
+    run, mz = features["run"].to_numpy(), features["mz"].to_numpy()
+    if (np.diff(run) >= 0).all() and (np.diff(mz)[run[1:] == run[:-1]] >= 0).all():
+        return features
+    return features.iloc[np.lexsort((mz, run))].reset_index(drop=True)
 
 
 def link(features: pd.DataFrame, guide: Guide, model: LinkModel, graded: bool = True) -> Links:
@@ -62,7 +61,7 @@ def link(features: pd.DataFrame, guide: Guide, model: LinkModel, graded: bool = 
     if not graded:
         return Links(row, row[:0], np.zeros(0))
     step = min(odds.rt_window, (model.span[1] - model.span[0]) / 7)
-    shifts = _DECOY_STEPS * max(step, 6 * model.scatter(RT).scale)
+    shifts = _DECOY_STEPS * max(step, 4 * model.rt_spread)
     return Links(row, *grade_links(table, run_starts, row, rows, positions, runs, shifts, np.array(model.span), odds))
 
 

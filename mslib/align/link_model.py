@@ -77,6 +77,8 @@ class LinkModel:
     charge_chance: float
     covariate_limits: np.ndarray  # low, middle and high of each covariate
     span: tuple[float, float]  # of the aligned times
+    rt_spread: float  # between two runs' landmarks, which no given tolerance has truncated
+    mz_step: float  # Da; what the input's m/z were rounded to, or 0
     mz_tolerance: Tolerance | None = None
     rt_tolerance: float | None = None
     takes_nearest: bool = False
@@ -97,7 +99,8 @@ class LinkModel:
             * max(it.scale, it.wide_scale)
             for it in (mz, rt)
         )
-        return self.mz_tolerance or Tolerance(round(mz_reach, 2), "ppm"), self.rt_tolerance or round(rt_reach, 2)
+        mz_reach += 1e6 * self.mz_step / math.exp(self.covariate_limits[-1, 0])
+        return self.mz_tolerance or Tolerance(round(mz_reach, 1), "ppm"), self.rt_tolerance or round(rt_reach, 1)
 
     @property
     def _base(self) -> float:
@@ -126,6 +129,8 @@ class LinkModel:
         for measure, scatter in enumerate(self.scatters):
             if scatter:
                 scale = np.maximum(_scales(scatter.scale, scatter.slopes, covariates), _SMALLEST_SCALES[measure])
+                if measure == MZ:
+                    scale = np.hypot(scale, 1e6 * self.mz_step / math.sqrt(12) / features["mz"].to_numpy())
                 precision = np.where(np.isfinite(values[measure]), scale**-2, 0.0)
                 table[:, measure] = precision * np.where(precision > 0, values[measure], 0.0)
                 table[:, MEASURES + measure] = precision
@@ -153,6 +158,8 @@ def first_model(features: pd.DataFrame, mz_spread: float, rt_spread: float, char
         charge_chance=float(np.clip((shares**2).sum(), 0.05, 0.9)),
         covariate_limits=np.array(limits),
         span=(float(rt.min()), float(rt.max())),
+        rt_spread=rt_spread,
+        mz_step=_rounding(features.get("mz_observed", features["mz"]).to_numpy()),
     )
 
 
@@ -173,6 +180,15 @@ def refit(model: LinkModel, features: pd.DataFrame, row: np.ndarray) -> LinkMode
             scatters[measure] = scatter._replace(chance_density=chance)
     novelty = float((np.bincount(row)[row] == 1).mean())
     return replace(model, scatters=tuple(scatters), novelty=max(novelty, 0.02))
+
+
+def _rounding(mz: np.ndarray) -> float:
+    """Rounded values are mostly equal and otherwise a whole step apart, which no scatter describes."""
+    if len(mz) >= _FEWEST_RESIDUALS:
+        for step in (0.1, 0.01, 0.001):
+            if (np.abs(mz / step - np.rint(mz / step)) < 1e-4).mean() > 0.4:
+                return step
+    return 0.0
 
 
 def _log_of(features: pd.DataFrame, column: str) -> np.ndarray:

@@ -114,7 +114,7 @@ def sum_rows(features: np.ndarray, row: np.ndarray, rows: int) -> np.ndarray:
 
 @kernel
 def count_lookalikes(run: np.ndarray, at: np.ndarray, level: np.ndarray, ppm: float) -> np.ndarray:
-    """For features in order of run and m/z: the run's others within `ppm`, at any time. Far weaker ones hardly count."""
+    """For features in order of run and m/z: the run's others within `ppm`, at any time; weaker ones count less."""
     counts = np.zeros(len(run))
     for i in range(len(run)):
         for j in range(i + 1, len(run)):

@@ -18,7 +18,7 @@ from mslib.align.trend import Trend, fit_trend
 USUAL_PPM, USUAL_SECONDS = 4.0, 8.0
 _LONGEST_BLIND_SHIFT = 300.0
 _WINDOW_SPREADS = 4.0
-_ROUNDS = 3
+_ROUNDS = 4
 
 
 class _Search(NamedTuple):
@@ -89,7 +89,8 @@ def _pair(left: pd.DataFrame, right: pd.DataFrame, search: _Search) -> Pairing:
     offset, mz_window, evidence = densest_window(np.sort(ppm), search.reach, search.narrowest)
     if evidence < 12:
         offset, mz_window = 0.0, 2.5 * search.usual_spread
-    near = np.abs(ppm - offset) <= 4 * mz_window
+    near = np.flatnonzero(np.abs(ppm - offset) <= 4 * mz_window)
+    near = near[np.argsort(left["rt"].to_numpy()[i[near]], kind="stable")]
     i, j, ppm = i[near], j[near], ppm[near] - offset
     left_rt, right_rt = left["rt"].to_numpy()[i], right["rt"].to_numpy()[j]
     shift = right_rt - left_rt
@@ -97,10 +98,13 @@ def _pair(left: pd.DataFrame, right: pd.DataFrame, search: _Search) -> Pairing:
     span = max(np.ptp(left["rt"].to_numpy()), np.ptp(right["rt"].to_numpy()), _LONGEST_BLIND_SHIFT)
     drift, rt_window, segments = _coarse_drift(left_rt[same_mz], shift[same_mz], span)
 
+    chosen = np.zeros(0, np.int64)
     for _ in range(_ROUNDS):
-        chosen = _unambiguous(i, j, same_mz & (np.abs(shift - drift(left_rt)) <= rt_window))
+        before, chosen = chosen, _unambiguous(i, j, same_mz & (np.abs(shift - drift(left_rt)) <= rt_window))
         if not len(chosen):
             return UNRELATED
+        if abs(len(chosen) - len(before)) < 0.02 * len(before):
+            break
         drift = fit_trend(left_rt[chosen], shift[chosen], 0.12 if segments else 0)
         ppm = ppm - np.median(ppm[chosen])
         mz_spread = _spread(ppm[chosen], search.usual_spread)
@@ -135,10 +139,9 @@ def _unambiguous(i: np.ndarray, j: np.ndarray, inside: np.ndarray) -> np.ndarray
 
 
 def _coarse_drift(rt: np.ndarray, shift: np.ndarray, span: float) -> tuple[Trend, float, int]:
-    """Where the shifts crowd in each stretch of time: the drift, a window about it, and the stretches that told."""
-    order = np.argsort(rt, kind="stable")
+    """Where the shifts crowd in each stretch of ascending `rt`: the drift, a window, and the stretches that told."""
     for count in (min(20, len(rt) // 25), 1):
-        segments = [it for it in np.array_split(order, max(count, 1)) if len(it)]
+        segments = [it for it in np.array_split(np.arange(len(rt)), max(count, 1)) if len(it)]
         modes = [(rt[it[len(it) // 2]], *densest_window(np.sort(shift[it]), span / 2, 1.0)) for it in segments]
         told = np.array([mode[:3] for mode in modes if mode[3] >= 9 and mode[2] <= span / 8])
         if len(told) and 2 * len(told) >= len(segments):

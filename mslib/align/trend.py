@@ -35,7 +35,7 @@ def fit_trend(x: np.ndarray, y: np.ndarray, fraction: float) -> Trend:
     x, y = x[order], y[order]
     fraction = min(1.0, max(fraction, _FEWEST_IN_A_WINDOW / len(x)))
     bulk = x[len(x) * 9 // 10] - x[len(x) // 10]
-    return Trend(x, lowess(x, y, fraction, iterations=2, delta=bulk * fraction / 10))
+    return Trend(x, lowess(x, y, fraction, iterations=2, delta=bulk * fraction / 6))
 
 
 def choose_trend(x: np.ndarray, y: np.ndarray) -> Trend:

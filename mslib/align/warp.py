@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,15 +59,18 @@ class Warp:
             self.ppm_slope + later.ppm_slope,
         )
 
-    def correct(self, features: pd.DataFrame) -> pd.DataFrame:
+    def corrections(self, features: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """From a run's mz, rt and intensity: the recalibrated mz, mz_observed, rt_aligned, intensity_normalized."""
-        mz, rt = features["mz"].to_numpy(np.float64), features["rt"].to_numpy(np.float64)
-        return features.assign(
-            mz=mz * self.mz_factor(mz, rt),
-            mz_observed=mz,
-            rt_aligned=self.time(rt),
-            intensity_normalized=features["intensity"].to_numpy(np.float64) * self.scale(rt),
-        )
+        mz, rt, intensity = (np.asarray(features[name], np.float64) for name in ("mz", "rt", "intensity"))
+        return {
+            "mz": mz * self.mz_factor(mz, rt),
+            "mz_observed": mz,
+            "rt_aligned": self.time(rt),
+            "intensity_normalized": intensity * self.scale(rt),
+        }
+
+    def correct(self, features: pd.DataFrame) -> pd.DataFrame:
+        return features.assign(**self.corrections(features))
 
     def move(self, landmarks: pd.DataFrame) -> pd.DataFrame:
         at, rt = landmarks["position"].to_numpy(), landmarks["rt"].to_numpy()
@@ -112,7 +117,9 @@ def _loading(rt: np.ndarray, ratio: np.ndarray, scaling: str) -> Trend:
 
 
 def _slope(x: np.ndarray, y: np.ndarray) -> float:
-    """The line between the medians of the outer thirds of ascending `x`, if it stands clear of their scatter."""
+    """The line between the medians of the outer thirds, if it stands clear of their scatter."""
+    order = np.argsort(x, kind="stable")
+    x, y = x[order], y[order]
     third = len(x) // 3
     if len(x) < _FEWEST_FOR_A_SLOPE or (run := np.median(x[-third:]) - np.median(x[:third])) < 0.1:
         return 0.0

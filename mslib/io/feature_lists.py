@@ -131,6 +131,11 @@ def is_run(path: str, look: Callable[[str], Sniffed] = sniff) -> bool:
         return names.extension(path) in (".csv", ".tsv")
 
 
+def holder(path: str) -> str:
+    """The file behind a run's path."""
+    return path if "#" not in path or fs.exists(path) else path.rpartition("#")[0]
+
+
 def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) -> list[InputFile]:
     """The runs for `lcms` and `pda`. `besides` are the job's other files, such as its sample sheet."""
     others = {fs.absolute(path) for path in besides if path}

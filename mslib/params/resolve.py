@@ -81,7 +81,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """The tail of a message about an unknown name."""
     names = sorted(known)
     near = [name for name in names if name.endswith(f".{word}")] or difflib.get_close_matches(word, names, 1)
-    return f"; did you mean '{near[0]}'?" if near else f"; the choices are {', '.join(names)}"
+    return f"; did you mean {' or '.join(map(repr, near))}?" if near else f"; the choices are {', '.join(names)}"
 
 
 def preset_names() -> list[str]:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from mslib.spark.job import Job
 from mslib.spark.linking import Linked, Source, link_blocks
 from mslib.spark.mastermap import BlockWriter, finish
 from mslib.spark.schema import definition
-from mslib.spark.store import read_frame
+from mslib.spark.store import read_parquet
 
 # Every part of a table needs the same columns, whatever its runs happen to know.
 _ALWAYS = ["link_q", "mz_observed", "rt_start", "rt_end", "fwhm", "isotope_ratio", "mz_error", "quality", "faims_cv"]
@@ -64,7 +65,7 @@ def assemble(job: Job, study: Study, params: MergeParams, complete: WriteBlocks 
     ids = None if study.ids is None else BlockIds.stage(job.draft, study.ids, block_of, params.ids)
     annotate = ids and partial(ids.annotate, link_tolerance=linked and linked.model.windows[0])
     write = partial(_write_block, BlockWriter(job.draft, names, design, annotate))
-    with job.stage("write"):
+    with job.stage("write" if complete is write_blocks else "fill"):
         warps = {leaf.name: warp for leaf, warp in zip(leaves, alignment.warps)}
         counts = complete(job, linked, warps, write) if linked else [write(0, _no_rows())]
     finish(job, names, counts, params.matrix)
@@ -109,21 +110,24 @@ def _sources(study: Study, leaves: Sequence[Leaf], alignment: Alignment) -> list
     return sources
 
 
-def _load_run(path: str, run: int, warp: Warp) -> pd.DataFrame:
-    features = warp.correct(read_frame(path))
-    features = features.assign(place=features["mz"], run=np.int32(run), group=-1, frozen=False, filled=False)
-    return features.sort_values("place", kind="stable")
+def _load_run(path: str, run: int, warp: Warp) -> dict[str, Any]:
+    table = read_parquet(path)
+    features = {name: table[name].to_numpy() for name in table.column_names}
+    features |= warp.corrections(features)
+    return features | {"place": features["mz"], "run": np.int32(run), "group": -1, "frozen": False, "filled": False}
 
 
 def _load_earlier(
     earlier: EarlierMap, numbers: dict[str, int], warp: Warp, name: int, maps: int, part: int
-) -> pd.DataFrame:
+) -> dict[str, Any]:
     features = earlier.features(part, warp)
     group = features.pop("feature_id") * maps + name
-    features = features.assign(
-        run=features["run"].map(numbers).astype(np.int32), group=group, frozen=earlier.is_extended
-    )
-    return features.sort_values("place", kind="stable")
+    columns = {name: values.to_numpy() for name, values in features.items()}
+    return columns | {
+        "run": features["run"].map(numbers).to_numpy(np.int32),
+        "group": group.to_numpy(),
+        "frozen": earlier.is_extended,
+    }
 
 
 def _write_linked(linked: Linked, write: WriteBlock, block: int) -> Counter[str]:

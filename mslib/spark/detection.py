@@ -20,6 +20,7 @@ from mslib.params.screen import ScreenParams
 from mslib.scans import PeakMap
 from mslib.spark.alignment import summarise
 from mslib.spark.cache import Outcome
+from mslib.spark.ion_currents import keep_ion_current
 from mslib.spark.job import Job
 from mslib.spark.store import write_frame
 
@@ -74,7 +75,9 @@ def _detect(params: DetectParams, screen: ScreenParams | None, file: InputFile, 
         features = read_features(file.path, notes)
     else:
         frames, most = [], -1
-        for peaks in read_peak_maps(file.path, screen, notes):
+        peak_maps = read_peak_maps(file.path, screen, notes)
+        keep_ion_current(stem, peak_maps)
+        for peaks in peak_maps:
             found, estimated = detect_features(peaks, params)
             faims_cv = np.nan if peaks.series.faims_cv is None else peaks.series.faims_cv
             frames.append(found.assign(polarity=np.int8(peaks.series.polarity), faims_cv=faims_cv))

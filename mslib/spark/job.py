@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from mslib.errors import MslibError, UsageError
 from mslib.io import fs
 from mslib.params.resolve import as_settings
 from mslib.spark.cache import Cache, fingerprint
-from mslib.spark.engine import Engine
+from mslib.spark.engine import Engine, in_background
 from mslib.spark.lock import exclusive
 from mslib.spark.plan import Plan, check_folder
 from mslib.spark.result import Result, as_engine
@@ -79,7 +80,8 @@ def run_job(spark: SparkSession | Engine | None, plan: Plan, stages: Callable[[J
 
 
 def _request(plan: Plan) -> dict[str, Any]:
-    files = [fs.stat(path) or fs.Entry(path, 0, 0, False) for path in sorted(set(plan.inputs))]
+    paths = sorted(set(plan.inputs))
+    files = [entry or fs.Entry(path, 0, 0, False) for path, entry in zip(paths, fs.each(fs.stat, paths))]
     source = plan.source.manifest["fingerprint"] if plan.source else None
     options = dict(sorted(plain(dict(plan.options)).items()))
     return {
@@ -120,6 +122,8 @@ def _finish_interrupted_commit(root: str) -> None:
 
 def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> None:
     plan, old = job.plan, StoredResult.find(job.plan.out)
+    if "mslib.report.page" not in sys.modules:
+        in_background(_warm_up_report)
     try:
         stages(job)
         if old and old.manifest["analyses"] and not plan.is_in_place:
@@ -128,9 +132,11 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
             )
         manifest, kept = _manifest(job, request, old)
         with job.stage("report"):
-            from mslib.report.page import render
+            from mslib.report.page import failures, render
 
-            fs.write_bytes(job.draft.path(REPORT), render(job.draft.view(manifest, kept)).encode())
+            written = job.draft.view(manifest, kept)
+            fs.write_bytes(job.draft.path(REPORT), render(written).encode())
+            job.warnings += failures(written)
         manifest, kept = _manifest(job, request, old)
         files = job.draft.view(kept=kept).manifest["files"]
         job.draft.commit(manifest | {"files": files}, sorted(set(old.manifest["files"] if old else ()) - set(files)))
@@ -139,6 +145,12 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
         raise
     if not plan.is_in_place and not plan.extends:
         job.cache.prune()
+
+
+def _warm_up_report() -> None:
+    from mslib.report.page import warm_up
+
+    warm_up()
 
 
 def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> tuple[dict[str, Any], list[str]]:

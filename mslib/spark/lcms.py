@@ -12,7 +12,7 @@ import pandas as pd
 from mslib.errors import MslibError
 from mslib.io import fs
 from mslib.io.discover import InputFile
-from mslib.io.feature_lists import find_runs
+from mslib.io.feature_lists import find_runs, holder
 from mslib.params.lcms import LcmsParams
 from mslib.params.resolve import resolve
 from mslib.spark.addition import extended_sheet, new_files, open_for_adding
@@ -65,7 +65,7 @@ def lcms(
     id_files = find_id_files(as_paths(ids))
     others = [*map(fs.absolute, as_paths(samples)), *(file.path for file in id_files)]
     files = find_runs(as_paths(inputs), besides=others)
-    paths = [file.path if fs.exists(file.path) else file.path.rpartition("#")[0] for file in files]
+    paths = [holder(file.path) for file in files]
     if earlier:
         files = new_files(earlier, files)
         screen = screen or earlier.manifest["options"].get("screen", False)
@@ -85,6 +85,7 @@ def _stages(request: _Request, job: Job) -> None:
     from mslib.spark.detection import detect_runs, features_path
     from mslib.spark.earlier import EarlierMap, pooled_ids
     from mslib.spark.fill import fill_blocks
+    from mslib.spark.ion_currents import write_ion_currents
     from mslib.spark.run_table import run_table
 
     params, screen = request.params, request.params.screen if request.screen else None
@@ -100,6 +101,7 @@ def _stages(request: _Request, job: Job) -> None:
         runs = pd.concat([before, runs]).drop_duplicates("run", keep="last")
     if outcomes:
         job.require_some(len(read))
+    write_ion_currents(job, [(it.item.run, it.stem) for it in read if it.summary["estimates"]], earlier)
     runs = runs.set_index("run").loc[request.sheet["run"]].rename_axis("run").reset_index()
     standing = dict(zip(request.sheet["run"], (BLANK if it else ORDINARY for it in blanks(request.sheet))))
     leaves = [Leaf(it.item.run, features_path(it.stem), it.summary, standing[it.item.run]) for it in read]

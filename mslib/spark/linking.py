@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,10 +30,10 @@ _FEATURES_IN_A_TASK = 250_000
 
 
 class Source(NamedTuple):
-    """`load` gives features as `align.link` takes them, less leaf and family, in order of `place`: the m/z by which
-    they go to a block, which the features of one existing row share."""
+    """`load` gives the columns (arrays or single values) that `align.link` takes, less leaf and family, and `place`:
+    the m/z by which a feature goes to a block, which the features of one existing row share."""
 
-    load: Callable[[], pd.DataFrame]
+    load: Callable[[], dict[str, Any]]
     leaf: int
     runs: Sequence[int]  # those that it may hold
 
@@ -129,7 +129,11 @@ _Placed = tuple[Source, int, int]
 
 def _load(placed: _Placed) -> pd.DataFrame:
     source, slot, family = placed
-    return source.load().assign(leaf=np.int32(slot), family=np.int32(family))
+    columns = source.load() | {"leaf": np.int32(slot), "family": np.int32(family)}
+    order = np.argsort(columns["place"], kind="stable")
+    return pd.DataFrame(
+        {name: it[order] if np.ndim(it) else np.full(len(order), it) for name, it in columns.items()}, copy=False
+    )
 
 
 def _sample(job: Job, placed: Sequence[_Placed], features_per_run: float, on_driver: bool) -> pd.DataFrame:

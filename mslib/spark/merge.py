@@ -16,6 +16,7 @@ from mslib.params.resolve import resolve
 from mslib.spark.assembly import Study, assemble
 from mslib.spark.design import load_sheet
 from mslib.spark.earlier import EarlierMap, pooled_ids
+from mslib.spark.ion_currents import write_ion_currents
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
 from mslib.spark.result import Result, as_stored
@@ -62,6 +63,7 @@ def _stages(runs: pd.DataFrame, sheet: pd.DataFrame, earlier: list[EarlierMap], 
         job.warnings.append(
             "Results of pda and of lcms measure intensity differently, and only pda keeps isotopes apart."
         )
+    write_ion_currents(job, [], earlier)
     assemble(job, Study(runs, sheet, earlier=earlier, ids=pooled_ids(earlier)), params)
 
 

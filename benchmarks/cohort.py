@@ -1,0 +1,53 @@
+"""Linking feature lists: 100 runs beside OpenMS's tuned linker, ten times as many, and adding six runs to 94."""
+
+import re
+
+import pandas as pd
+from measure import MSLIB, measure
+from yardstick import TUNED, make_study, manifest, parser_for, run_mslib, run_openms, score, some_runs
+
+
+def link(folder, runs):
+    study, out = make_study(folder / f"lists-{runs}", f"--feature-lists --runs {runs}"), folder / "result"
+    usage = run_mslib(study / "runs", out)
+    print(
+        f"{runs} runs: {usage.seconds:.1f} s {manifest(out)['stage_seconds']}, {manifest(out)['spark_jobs']} Spark jobs"
+    )
+    print(f"  GB: driver {usage.driver_gb:.2f}, task {usage.worker_gb:.2f}, JVM {usage.jvm_gb:.2f}")
+    sizes = {it.name: sum(file.stat().st_size for file in [it, *it.rglob("*")]) for it in out.iterdir()}
+    print("  MB:", {name: round(size / 1e6) for name, size in sizes.items() if size > 1e6})
+    print(" ", score(study, out / "mastermap"), flush=True)
+    return study, usage
+
+
+def add(study, runs, out):
+    run_mslib(some_runs(study, runs - 6), out)
+    before = pd.read_parquet(out / "mastermap", columns=["feature_id", "run", "rt", "intensity"])
+    usage = measure(*MSLIB, "lcms", *sorted((study / "runs").iterdir())[-6:], "--out", out, "--add")
+    kept = len(before.merge(pd.read_parquet(out / "mastermap", columns=list(before))))
+    print(f"adding 6 to {runs - 6}: {usage.seconds:.1f} s; {len(before) - kept} values changed their id")
+    print(" ", score(study, out / "mastermap"), flush=True)
+
+
+def main():
+    parser = parser_for(__doc__)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--times", type=int, default=10, help="the larger cohort's size; 0 skips it")
+    parser.add_argument("--no-peer", action="store_true")
+    args = parser.parse_args()
+    study, ours = link(args.folder, args.runs)
+    if not args.no_peer:
+        peer = run_openms(study / "runs", args.folder / "peer.parquet", TUNED)
+        linker = float(re.search(r"link ([\d.]+) s", peer.output)[1])
+        print(
+            f"OpenMS: {peer.seconds:.0f} s, its linker alone {linker:.0f} s: {linker / ours.seconds:.1f}x mslib's whole time"
+        )
+        print(" ", score(study, args.folder / "peer.parquet"), flush=True)
+    add(study, args.runs, args.folder / "result")
+    if args.times:
+        larger = link(args.folder, args.runs * args.times)[1]
+        print(f"{args.times} times the runs took {larger.seconds / ours.seconds:.1f} times as long")
+
+
+if __name__ == "__main__":
+    main()
