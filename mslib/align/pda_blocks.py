@@ -18,8 +18,9 @@ from mslib.params.base import Tolerance
 from mslib.params.pda import BlockParams, PdaParams
 
 # In tolerances. A component whose clusters are all further than 1 from a border joins nothing beyond it. A band is
-# judged by its mean, which moves a little as it grows; no band reaches both borders of a block.
-CLUSTER_MARGIN, BAND_MARGIN, NARROWEST_BLOCK = 1.01, 2.0, 4.01
+# judged by its mean, and stays open if it could vie for a cluster with one that the border cuts. No band is open at
+# both borders of a block.
+CLUSTER_MARGIN, BAND_MARGIN, NARROWEST_BLOCK = 1.01, 4.0, 8.01
 
 
 class Block(NamedTuple):
@@ -50,9 +51,7 @@ def block_borders(sample: np.ndarray, weight: np.ndarray, params: BlockParams, t
 
 def process_block(features: pd.DataFrame, low: float, high: float, params: PdaParams, limits: Thresholds) -> Block:
     """The features, in order of run, time and m/z, lie in [low, high); an outer border is infinite."""
-    by_mz = np.argsort(features["mz"].to_numpy(), kind="stable")  # neighbours in space are then neighbours in memory
-    cluster = np.empty(len(features), np.int64)
-    cluster[by_mz] = cluster_features(features.iloc[by_mz], params.clustering, limits)
+    cluster = _cluster(features, params, limits)
     group, mz = _construct(features, cluster, params, limits)
     margin = CLUSTER_MARGIN * limits.mz.at(mz)
     if params.peaks.construction == "elution":
@@ -70,10 +69,18 @@ def refine_border(sides: list[pd.DataFrame], params: PdaParams, limits: Threshol
     """Peak construction again, on the open clusters of neighbouring blocks."""
     features = pd.concat([side.assign(side=number) for number, side in enumerate(sides)], ignore_index=True)
     features = features.iloc[np.lexsort((features["mz"], features["rt"], features["run"]))]
-    cluster = np.unique(
-        (features["side"].to_numpy(np.int64) << 32) + features["cluster"].to_numpy(), return_inverse=True
-    )[1]
+    if params.clustering.cut == "height":  # which owes nothing to the block, so even the clusters can be made whole
+        cluster = _cluster(features, params, limits)
+    else:
+        cluster = features.groupby(["side", "cluster"]).ngroup().to_numpy()
     return _finish(features, _construct(features, cluster, params, limits)[0][cluster], params, limits)
+
+
+def _cluster(features: pd.DataFrame, params: PdaParams, limits: Thresholds) -> np.ndarray:
+    by_mz = np.argsort(features["mz"].to_numpy(), kind="stable")  # neighbours in space are then neighbours in memory
+    cluster = np.empty(len(features), np.int64)
+    cluster[by_mz] = cluster_features(features.iloc[by_mz], params.clustering, limits)
+    return cluster
 
 
 def _construct(

@@ -11,6 +11,7 @@ from mslib.align.pda_thresholds import Thresholds, in_tolerances
 from mslib.params.pda import ClusteringParams
 
 HIGHEST_CUT = 0.5  # in tolerances; any higher, and the two ends of a cluster could be different peaks
+STAND_IN = 0.2  # in tolerances; a stronger centroid this near speaks for a weaker one, which bounds the search
 
 
 def cluster_features(features: pd.DataFrame, params: ClusteringParams, limits: Thresholds) -> np.ndarray:
@@ -34,7 +35,7 @@ def _z_scores(values: np.ndarray) -> np.ndarray:
 def _cut_height(params: ClusteringParams, limits: Thresholds) -> float:
     """Where a peak that every run has falls into clusters of about the size asked for."""
     crowd = sum(limits.rt / interval if limits.per_scan else 1 for interval in limits.scan_intervals)
-    return min(0.5 * np.sqrt(params.cluster_size / crowd), HIGHEST_CUT) * min(params.mz_weight, params.rt_weight) ** 0.5
+    return min(np.sqrt(params.cluster_size / crowd), HIGHEST_CUT) * min(params.mz_weight, params.rt_weight) ** 0.5
 
 
 def centroids(features: pd.DataFrame, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,14 +46,14 @@ def centroids(features: pd.DataFrame, cluster: np.ndarray) -> tuple[np.ndarray, 
 
 def connected_components(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Peak construction as published: chains of centroids less than 1 apart on both axes."""
-    return number_trees(_join(x, y, np.ones(len(x)), np.inf))
+    return number_trees(_join(x, y, np.ones(len(x)), np.inf, 0.0))
 
 
 def bands(x: np.ndarray, y: np.ndarray, intensity: np.ndarray) -> np.ndarray:
     """Chains that cannot wander along x: from the strongest centroid down, two join if their means are within 1."""
     order = np.argsort(-intensity, kind="stable")
     band = np.empty(len(x), np.int64)
-    band[order] = number_trees(_join(x[order], y[order], intensity[order], 1.0))
+    band[order] = number_trees(_join(x[order], y[order], intensity[order], 1.0, STAND_IN))
     return band
 
 
@@ -65,7 +66,7 @@ def root_of(parent: np.ndarray, node: int) -> int:
 
 
 @kernel
-def _join(x: np.ndarray, y: np.ndarray, weight: np.ndarray, max_gap: float) -> np.ndarray:
+def _join(x: np.ndarray, y: np.ndarray, weight: np.ndarray, max_gap: float, stand_in: float) -> np.ndarray:
     """A forest in which each point, in turn, has joined the trees of the earlier points near it, the closest first."""
     n, cells = len(x), 4
     while cells < 2 * n:
@@ -74,13 +75,15 @@ def _join(x: np.ndarray, y: np.ndarray, weight: np.ndarray, max_gap: float) -> n
     parent, mean, total = np.arange(n), x.copy(), weight.copy()
     near, seen_by = np.empty(n, np.int64), np.full(n, -1, np.int32)
     for point in range(n):
-        count = 0
+        count, proxy = 0, -1
         for step in range(9):
             column, row = int(np.floor(x[point])) + step // 3 - 1, int(np.floor(y[point])) + step % 3 - 1
             other = grid[(column * COLUMN_STRIDE + row) & (cells - 1)]
             while other >= 0:
                 if abs(x[other] - x[point]) < 1 and abs(y[other] - y[point]) < 1:
                     tree = root_of(parent, np.int64(other))
+                    if abs(x[other] - x[point]) < stand_in and abs(y[other] - y[point]) < stand_in:
+                        proxy = tree
                     if seen_by[tree] != point:
                         seen_by[tree], near[count] = point, tree
                         count += 1
@@ -99,6 +102,7 @@ def _join(x: np.ndarray, y: np.ndarray, weight: np.ndarray, max_gap: float) -> n
             mean[own] += (mean[absorbed] - mean[own]) * total[absorbed] / total[own]
             count -= 1
             near[closest] = near[count]
-        cell = grid_cell(x[point], y[point], 1.0, cells)
-        following[point], grid[cell] = grid[cell], point
+        if proxy < 0 or root_of(parent, proxy) != own:
+            cell = grid_cell(x[point], y[point], 1.0, cells)
+            following[point], grid[cell] = grid[cell], point
     return parent

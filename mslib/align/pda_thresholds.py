@@ -49,8 +49,9 @@ def estimate_thresholds(
     """The spreads are those of the difference between two runs, in ppm and seconds."""
     known = [run for run in runs if run and per_scan]
     within, width, interval = np.median(known, axis=0).tolist() if known else (0.0, 0.0, 1.0)
-    mz = max(within, (3 if known else 4) * mz_spread * USUAL_MZ * 1e-6)
-    # Two apexes of one run are at least a peak width apart; whole peaks say nothing of their width.
+    between = (3 if known else 4) * mz_spread * USUAL_MZ * 1e-6
+    mz = within if known and len(runs) == 1 else max(within, between)
+    # Apexes closer than 0.6 widths show no valley between them. Listed peaks say nothing of their width.
     rt = max(0.6 * width, 2.5 * interval) if known else 3 * rt_spread
     width = width or rt
     return Thresholds(

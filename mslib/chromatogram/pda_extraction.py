@@ -72,9 +72,14 @@ def above_threshold(peaks: PeakMap, bin_width: Tolerance, quantile: float) -> np
     return peaks.intensity >= threshold[number]
 
 
+def scan_order(mz: np.ndarray, rt: np.ndarray) -> np.ndarray:
+    """By time, then m/z. Unlike lexsort this is linear on rows that are in order, as they mostly are."""
+    return np.argsort(rt + 1j * mz, kind="stable")
+
+
 def as_peak_map(mz: np.ndarray, rt: np.ndarray, intensity: np.ndarray) -> PeakMap:
     """A peak list in which each distinct time is a scan."""
-    order = np.lexsort((mz, rt))
+    order = scan_order(mz, rt)
     times, starts = np.unique(rt[order], return_index=True)
     return PeakMap(times, np.append(starts, len(rt)), mz[order], intensity[order].astype(np.float32))
 

@@ -26,7 +26,7 @@ class ExtractionParams:
 class BlockParams:
     width: float | None = setting(None, "Put a block border at every multiple of this many Da", low=0.1)
     max_features: int = setting(
-        300_000, "Divide blocks until they hold about this many features at most", low=100, high=2_000_000
+        300_000, "Divide blocks until they hold about this many features at most", low=100, high=1_000_000
     )
 
 

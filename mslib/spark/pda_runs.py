@@ -12,7 +12,7 @@ import pandas as pd
 
 from mslib.align.landmarks import channel
 from mslib.align.pda_thresholds import as_tolerance
-from mslib.chromatogram.pda_extraction import Survey, above_threshold, survey, survey_list
+from mslib.chromatogram.pda_extraction import Survey, above_threshold, scan_order, survey, survey_list
 from mslib.io.discover import InputFile
 from mslib.io.feature_lists import is_feature_list, read_features
 from mslib.params.pda import ExtractionParams
@@ -33,7 +33,7 @@ class _Series(NamedTuple):
 
 
 def features_path(stem: str) -> str:
-    """`channel`, `mz`, `rt` and `intensity`, in order of channel, time and m/z."""
+    """`channel`, `mz`, `rt` and `intensity`, in order of time and m/z."""
     return f"{stem}.features.parquet"
 
 
@@ -47,7 +47,7 @@ def extract(params: ExtractionParams, screen: ScreenParams | None, file: InputFi
     labels = pd.DataFrame([it[1:3] for it in series], columns=["polarity", "faims_cv"])
     labels["channel"] = channel(labels)
     features = pd.concat([it.features.assign(channel=np.int32(code)) for it, code in zip(series, labels["channel"])])
-    features = features.iloc[np.lexsort([features[name] for name in ("intensity", "mz", "rt", "channel")])]
+    features = features.iloc[scan_order(features["mz"].to_numpy(), features["rt"].to_numpy())]
     write_frame(features_path(stem), features)
     apexes = pd.concat(
         (it.survey.strong_peaks if it.survey else it.features).assign(polarity=it.polarity, faims_cv=it.faims_cv)

@@ -110,7 +110,7 @@ def test_a_block_narrower_than_a_peak_is_crossed():
 def test_borders_at_multiples_of_the_width():
     mz = np.arange(432.0, 448)
     assert block_borders(mz, np.ones(16), BlockParams(width=5), LIMITS.mz).tolist() == [435, 440, 445]
-    assert block_borders(mz, np.ones(16), BlockParams(width=1), Tolerance(0.9, "Da")).tolist() == [433, 437, 441, 445]
+    assert block_borders(mz, np.ones(16), BlockParams(width=1), Tolerance(0.45, "Da")).tolist() == [433, 437, 441, 445]
 
 
 @given(st.integers(0, 2**32), st.sampled_from([None, 5.0]))

@@ -6,6 +6,7 @@ import pytest
 
 from mslib.errors import MslibError, UsageError
 from mslib.io.mzml_writer import write_mzml
+from mslib.io.runs import read_scans
 from mslib.simulate.pda import SPIKE_MZ, SPIKE_RT, SpikeIn
 from mslib.spark.pda import pda
 
@@ -149,6 +150,20 @@ def test_mistakes_are_named(no_jvm, lists, tmp_path):
     (tmp_path / "notes.csv").write_text("name,colour\na,b\n")
     with pytest.raises(MslibError, match=r"notes\.csv"):
         pda(no_jvm, tmp_path / "notes.csv", tmp_path / "out")
+
+
+def test_blocks_change_no_peak_at_unit_resolution(no_jvm, real_data, tmp_path):
+    for name in ("ko15", "ko16", "wt15", "wt16"):
+        scans = read_scans(str(real_data(f"lcms/faahko/{name}.CDF")))
+        rows = np.concatenate([np.c_[scan.mz, np.full(len(scan.mz), scan.rt), scan.intensity] for scan in scans])
+        table = pd.DataFrame(rows, columns=["mz", "rt", "intensity"]).query("295 < mz < 315")
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    one, many = (
+        peaks_of(pda(no_jvm, tmp_path / "*.csv", tmp_path / f"out{width}", settings={"blocks.width": width}))
+        for width in (1000, 2.7)
+    )
+    assert len(one) > 100
+    assert len(one & many) >= 0.99 * len(one | many)
 
 
 def test_faahko(no_jvm, real_data, tmp_path):
