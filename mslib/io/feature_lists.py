@@ -133,7 +133,7 @@ def is_run(path: str, look: Callable[[str], Sniffed] = sniff) -> bool:
 
 def holder(path: str) -> str:
     """The file behind a run's path."""
-    return path if "#" not in path or fs.exists(path) else path.rpartition("#")[0]
+    return _split(path)[0]
 
 
 def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) -> list[InputFile]:
