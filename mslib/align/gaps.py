@@ -48,9 +48,14 @@ def seek(
 
 
 def threshold(scores: np.ndarray, decoys: np.ndarray, fdr: float) -> float:
-    """The lowest score at which decoys are at most `fdr` of the targets; never one that speaks against the ion."""
+    """The lowest score at which decoys are at most `fdr` of the targets; never one that speaks against the ion.
+
+    Only an absent ion can be filled wrongly, so a decoy counts for the share of the targets that seem absent.
+    """
+    absent = min((np.count_nonzero(~(scores > 0)) + 1) / (np.count_nonzero(~(decoys > 0)) + 1), 1.0)
     scores, decoys = np.sort(scores[scores > 0]), np.sort(decoys[decoys > 0])
-    passing = len(decoys) - np.searchsorted(decoys, scores) <= fdr * (len(scores) - np.searchsorted(scores, scores))
+    wrong = absent * (len(decoys) - np.searchsorted(decoys, scores))
+    passing = wrong <= fdr * (len(scores) - np.searchsorted(scores, scores))
     return float(scores[passing][0]) if passing.any() else np.inf
 
 

@@ -126,15 +126,14 @@ def crossings(values: np.ndarray, start: int, apex: int, stop: int, height: floa
 @bare_kernel
 def background(scans: np.ndarray, width: float, start: int, apex: int, stop: int) -> float:
     """The level on which a peak stands: about the lower quartile of its wide surroundings, if its trace `start:stop`
-    fills them."""
+    fills them on both sides."""
     smooth = scans["smooth"]
     low, high = crossings(smooth, start, apex, stop, 0.5 * smooth[apex])
     reach = int(max(BACKGROUND_REACH * width, 2.0 * (high - low))) + 1
     low, high = max(apex - reach, 0), min(apex + reach + 1, len(scans))
-    outside = max(start - low, 0) + max(high - stop, 0)
-    if outside > 0.3 * (high - low):
+    if start - low > 0.35 * (apex - low) or high - stop > 0.35 * (high - apex):
         return 0.0
-    level = smooth[apex]
+    level, outside = smooth[apex], max(start - low, 0) + max(high - stop, 0)
     for _ in range(3):
         total, count = 0.0, outside
         for index in range(max(low, start), min(high, stop)):

@@ -41,9 +41,11 @@ def estimate_scatter(peaks: PeakMap, tolerance: Tolerance | None = None) -> Scat
     blur = min(float(np.quantile(gaps, 0.003)), 6e-5) if len(gaps) > 1000 else 0.0
     if tolerance is not None:
         return Scatter(tolerance.relative / SIGMAS, tolerance.absolute / SIGMAS, blur=blur)
-    strongest = np.argsort(-level, kind="stable")[: max(len(level) // 50, 100)]
-    if len(level) < 10 or np.quantile(step[strongest], 0.3) > 0.65 * np.quantile(chance[strongest], 0.3):
+    near = np.flatnonzero(step < 0.45)
+    strongest = near[np.argsort(-level[near], kind="stable")[: max(len(near) // 50, 100)]]
+    if not _beats_chance(step, chance, level, strongest):
         return Scatter(blur=blur)
+    mz, level, step, strongest = mz[near], level[near], step[near], np.searchsorted(near, strongest)
     # Where m/z was rounded, most steps are zero and say nothing of the scatter.
     rounding = float(step[step > 1e-9].min()) if 0.1 < np.mean(step <= 1e-9) < 1 else 0.0
     rounding = rounding if rounding < 0.26 and np.mean(np.abs(step - rounding) < 0.01 * rounding) > 0.01 else 0.0
@@ -53,6 +55,15 @@ def estimate_scatter(peaks: PeakMap, tolerance: Tolerance | None = None) -> Scat
         return Scatter(0.0, min(spread, 0.15), knee, max(faint, knee * spread**2 / max(0.15**2 - spread**2, 1e-6)))
     spread, knee, faint = _fit(step / mz, level, start, max(0.7 * rounding / float(np.median(mz)), 2e-7))
     return Scatter(spread, 0.0, knee, faint, blur)
+
+
+def _beats_chance(step: np.ndarray, chance: np.ndarray, level: np.ndarray, strongest: np.ndarray) -> bool:
+    """Whether strong centroids have a close successor more often than unrelated ones would."""
+    if len(strongest) < 8:
+        return False
+    close, strong = np.quantile(step[strongest], 0.3), level >= level[strongest].min()
+    expected = np.count_nonzero(chance[strong] <= close)
+    return bool(np.count_nonzero(step[strong] <= close) > expected + 3 * np.sqrt(2 * expected + 1))
 
 
 def _neighbours(peaks: PeakMap) -> list[np.ndarray]:
