@@ -43,10 +43,10 @@ def remove_outliers(
     x: np.ndarray, y: np.ndarray, family: int, limits: np.ndarray, count: np.ndarray, statistic: np.ndarray
 ) -> None:
     """Delete the largest studentised residual while it exceeds its limit: zero its `count` and note its `statistic`."""
-    step = int(np.int64(0))  # a literal would have the callee compiled twice
+    step = len(limits[:0])  # a literal 0 would have the callee compiled twice
     while step < len(limits):
-        done = _delete_points(x, y, family, fit_line(x, y, count, family), limits, step, count, statistic)
-        if done == step:
+        done, is_final = _delete_points(x, y, family, fit_line(x, y, count, family), limits, step, count, statistic)
+        if is_final or done == step:
             break
         step = done
 
@@ -61,14 +61,15 @@ def _delete_points(
     step: int,
     count: np.ndarray,
     statistic: np.ndarray,
-) -> int:
-    """Delete points by O(1) updates of one fit, searching only a shortlist. Returns the number gone so far.
+) -> tuple[int, bool]:
+    """Delete points by O(1) updates of one fit, searching only a shortlist. Returns the number gone so far,
+    and whether that is certainly all.
 
     It hands back when a point off the shortlist could be the worst, or when the sums have lost too many digits.
     Outside the Gaussian family the weights stay those of `fit` until then.
     """
     if fit.pearson <= 1e-20 * fit.null_deviance or fit.spread == 0:
-        return step
+        return step, True
     shortlist, listed = np.empty(len(x), np.int64), 0
     cut = 0.4 * fit.pearson * limits[step] ** 2 / (fit.size - 3 + limits[step] ** 2)
     low, high, heaviest = np.inf, -np.inf, 0.0  # what bounds the points off the list
@@ -76,7 +77,7 @@ def _delete_points(
         if count[j] > 0:
             mean = fit.intercept + fit.slope * x[j]
             w = precision(mean, family)
-            if w * (y[j] - mean) ** 2 > cut or w * (1 / fit.weight + (x[j] - fit.centre) ** 2 / fit.spread) > 0.02:
+            if w * (y[j] - mean) ** 2 > cut or w * (x[j] - fit.centre) ** 2 > 0.02 * fit.spread or len(x) < 50:
                 shortlist[listed] = j
                 listed += 1
             else:
@@ -96,11 +97,12 @@ def _delete_points(
         if step > first and family == GAUSSIAN and heaviest > 0:
             shift = max(abs(rise + turn * low), abs(rise + turn * high))
             room = 1 - 1 / weight - max((low - centre) ** 2, (high - centre) ** 2) / spread
-            if (math.sqrt(cut) + shift) ** 2 > gain * room:
+            needed = pearson * limits[step] ** 2 / (len(x) - 3 - step + limits[step] ** 2)
+            if (math.sqrt(cut) + shift) ** 2 > max(gain, needed) * room:
                 break
         t = math.sqrt(gain * (len(x) - 3 - step) / max(pearson - gain, 0.0))
         if worst < 0 or not t > limits[step]:
-            break
+            return step, family == GAUSSIAN
         count[worst], statistic[worst] = 0.0, math.copysign(t, pull)
         w, offset = precision(fit.intercept + fit.slope * x[worst], family), x[worst] - centre
         rise -= pull * (1 / weight - centre * offset / spread)
@@ -108,4 +110,4 @@ def _delete_points(
         spread -= w * offset * offset * weight / (weight - w)
         centre -= w * offset / (weight - w)
         weight, pearson, step = weight - w, pearson - gain, step + 1
-    return step
+    return step, False
