@@ -57,7 +57,7 @@ def learn(replicates: Sequence[Spectrum], period: float) -> Learnt:
     used = _informative_in_fixed_order(replicates)
     periods = cut_into_periods([replicates[index] for index in used], period)
     counts = periods.counts
-    occupied = counts.any(axis=1)
+    occupied = counts.sum(axis=1) > 0
     expansion, shapes = expand(periods)
     smallest = np.array([1e-5 * np.ptp(replicates[index][1]) for index in used])
     ordinary, floor = ordinary_periods(expansion, counts, smallest)
@@ -180,13 +180,18 @@ def _prevalence_and_heights(
     reached = 1 + np.flatnonzero(survey.rung_support.any(axis=0)).max(initial=0)
     support, vague = survey.rung_support[:, :reached], _VAGUE_RUNGS[:reached]
     prevalence, rung_weights = peaks.probability, peaks.rung_weights[:, :reached]
-    for _ in range(_EM_STEPS):
+    growth = np.ones(support.shape)
+    for step in range(_EM_STEPS):
         rungs = support * rung_weights
         change = np.maximum(rungs.sum(axis=1), 1e-300)
         probability = occupied * probability_of(survey.log_bayes_factor + np.log(change), prevalence)
         rungs *= (probability / change)[:, None]
         overall = (rungs.sum(axis=0) + 2 * vague) / (probability.sum() + 2)
-        rung_weights = (window_sum(rungs, WIDE) + 30 * overall) / (window_sum(probability, WIDE) + 30)[:, None]
+        better = window_sum(rungs, WIDE) + 30 * overall
+        if step < _EM_STEPS - 1:  # momentum, as weight drains very slowly from the rungs that look like no peak
+            better *= np.clip(growth, 0.7, 1.4) ** 0.85
+        better /= better.sum(axis=1, keepdims=True)
+        growth, rung_weights = better / rung_weights, better
         prevalence = np.clip(follow(probability, occupied.astype(float), 2 * NEAR, pull=20), 0.002, 0.9)
     beyond = np.tile(_VAGUE_RUNGS[reached:] / (probability.sum() + 1), (len(occupied), 1))
     rung_weights = np.hstack([rung_weights, beyond])
