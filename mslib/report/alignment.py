@@ -53,7 +53,7 @@ def mass_errors(result: ResultView) -> Figure | None:
     if not len(sample.mz):
         return None
     figure, axes = figure_by_run(result, "m/z − consensus (ppm)")
-    before_and_after(axes, sample.ppm_before, sample.ppm_after, ["as measured", "recalibrated"])
+    before_and_after(result, axes, sample.ppm_before, sample.ppm_after, ["as measured", "recalibrated"])
     return figure
 
 
@@ -115,7 +115,7 @@ SECTION = Section(
             "similarity",
             "Similarity and guide tree",
             "Shared landmarks times the rank correlation of their intensities. The tree gives the order in which "
-            "runs were aligned. In a large study only like runs are compared; the other pairs are blank.",
+            "runs were aligned. In a large study only like runs are compared.",
             similarity,
         ),
         Plot(

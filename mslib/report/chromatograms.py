@@ -56,9 +56,9 @@ def draw_chromatograms(title: str, rt: float, span: tuple[float, float], curves:
 
 
 def _tallest(curves: Sequence[Chromatogram]) -> float:
-    """The feature sets the scale, not a stronger neighbour."""
+    """A much stronger neighbour is cut off, so that the feature stays visible."""
     own = [it.intensity[(it.rt >= it.start) & (it.rt <= it.end)].max(initial=0) for it in curves]
-    return float(max(own) or max(it.intensity.max(initial=0) for it in curves) or 1)
+    return float(min(2 * max(own) or np.inf, max(it.intensity.max(initial=0) for it in curves)) or 1)
 
 
 def _draw(axes: Any, curve: Chromatogram, name: str) -> None:

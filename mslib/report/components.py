@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,9 +42,10 @@ def pca(result: ResultView, by: str | None = None) -> Figure | None:
         raise UsageError(f"the sample sheet has no column '{by}'{suggestion(str(by), sheet.columns)}")
     enough = np.sum(~np.isnan(levels), axis=0) > _FEWEST_VALUES * len(levels)
     sheet, levels = sheet[enough], levels[:, enough]
-    levels = levels[np.sum(~np.isnan(levels), axis=1) > 1]
     if min(levels.shape) < 3:
         return None
+    values = np.sum(~np.isnan(levels), axis=1)
+    levels = levels[values >= max(np.median(values), 1)]  # what goes missing depends on the loading
     scores, shares = principal_components(levels)
     by = by or _telling_column(sheet)
     groups = _groups(sheet[by]) if by else {}
@@ -92,11 +94,14 @@ def _groups(labels: pd.Series) -> dict[str, np.ndarray]:
 
 
 def _name_points(axes: Any, scores: np.ndarray, names: list[str]) -> None:
-    """The furthest out first, and only where a name has room."""
+    """The furthest out first, and only where a name has room; among many points, only lone ones."""
     place = scores / np.maximum(np.ptp(scores, axis=0), 1e-12)
     furthest = np.argsort(-np.hypot(*place.T), kind="stable")
+    if len(names) > _MOST_NAMED:
+        lone = (point for point in furthest[:2000] if np.sum(np.abs(place - place[point]).max(axis=1) < 0.08) == 1)
+        furthest = np.fromiter(islice(lone, 5), int)
     named: list[int] = []
-    for point in furthest[: _MOST_NAMED if len(names) <= _MOST_NAMED else 4]:
+    for point in furthest:
         room = np.array([0.02 * len(names[point]), 0.05])
         if all((np.abs(place[point] - place[other]) > room).any() for other in named):
             axes.annotate(names[point], scores[point], (0, 5), textcoords="offset points", ha="center", fontsize=7)
@@ -111,7 +116,7 @@ SECTION = Section(
         Plot(
             "pca",
             "Principal components",
-            "Of the logarithms of the normalised intensities; a missing value counts as its feature's mean. "
+            "Of the log intensities of the most complete features; a missing value counts as its feature's mean. "
             "Replicates should lie together. The option `by` names another column of the sheet for the colours.",
             pca,
         ),

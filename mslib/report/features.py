@@ -16,7 +16,7 @@ from mslib.report.sample import consensus_of, sample_of, sheet_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHADES = {"weaker half": "#B5D3E7", "stronger half": "#4A98C9", "strongest tenth": "#08306B"}
+_RANKS = {"weaker half": "#B5D3E7", "stronger half": "#4A98C9", "strongest tenth": "#08306B"}
 
 
 def ion_currents(result: ResultView, runs: Runs = None) -> Figure | None:
@@ -46,7 +46,7 @@ def feature_map(result: ResultView) -> Figure | None:
     if features.empty:
         return None
     figure, axes = fixed_figure(height=3.8)
-    rt, mz, size = features["rt"].to_numpy(), features["mz"].to_numpy(), np.clip(190 / len(features) ** 0.5, 1.6, 5)
+    rt, mz, size = features["rt"].to_numpy(), features["mz"].to_numpy(), np.clip(160 / len(features) ** 0.5, 1.6, 5)
     groups = [group for group in _groups(features) if group[2].any()]
     for _, colour, chosen in groups:
         axes.plot(rt[chosen], mz[chosen], "o", color=colour, markersize=size, markeredgewidth=0, alpha=0.8)
@@ -66,7 +66,7 @@ def _groups(features: pd.DataFrame) -> list[tuple[str, str, np.ndarray]]:
         colours = (GREY, COLOURS[4], COLOURS[0], COLOURS[2], COLOURS[3])
         return [(name, colour, charge == k) for k, (name, colour) in enumerate(zip(names, colours))]
     rank = np.digitize((np.arange(len(features)) + 1) / len(features), [0.5, 0.9], right=True)
-    return [(name, colour, rank == k) for k, (name, colour) in enumerate(_SHADES.items())]
+    return [(name, colour, rank == k) for k, (name, colour) in enumerate(_RANKS.items())]
 
 
 def _findings(result: ResultView) -> list[str]:

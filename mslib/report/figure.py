@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any
 
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 HALF = 4.5  # inches; the report sets two figures of this width side by side
 GREY = "#9AA3AB"
+SHADES = LinearSegmentedColormap.from_list("shades", ["#D3E5F2", "#5BA5D0", "#08306B"])
 
 
 class Picture(Figure):
@@ -41,7 +43,7 @@ def fixed_figure(
     axes = figure.subplots(rows, columns, **grid)
     for panel in figure.axes:
         panel.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))  # ticks are most of what a plot costs
-        panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        panel.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], min_n_ticks=3))
     return figure, axes
 
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from mslib.errors import UsageError
+from mslib.report.figure import SHADES, fixed_figure, shorten
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, new_figure
 
 if TYPE_CHECKING:
@@ -22,10 +24,10 @@ def findings(result: ResultView) -> list[str]:
     spectra, features = result.read("spectra").dropna(subset=["n_matched"]), result.read("consensus")
     points, peaks = spectra[["points", "n_peaks"]].median()
     lines = [f"The median spectrum has {points:,.0f} points and {peaks:,.0f} peaks."]
-    if spectra["shift_ppm"].notna().any():
+    if spectra["shift_ppm"].count() > 1:
         shift = spectra["shift_ppm"].abs()
         lines.append(
-            f"Aligning on {len(result.read('reference_peaks'))} reference peaks moved the median spectrum by "
+            f"Aligning on {len(result.read('reference_peaks')):,} reference peaks moved the median spectrum by "
             f"{shift.median():,.0f} ppm and the furthest by {shift.max():,.0f} ppm; the median peak then lies "
             f"{spectra['residual_ppm'].median():,.0f} ppm from its reference."
         )
@@ -33,17 +35,6 @@ def findings(result: ResultView) -> list[str]:
         samples = result.read("samples", ["run", "sample"]).merge(spectra["run"])["sample"].nunique()
         lines.append(f"Detected peaks make up {features['n_runs'].mean() / samples:.0%} of the matrix.")
     return lines
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 60 else "…" + name[-59:]
-
-
-def _set_margins(figure: Figure, **spaces: float) -> None:
-    """Working them out from the labels would take as long as drawing."""
-    width, height = figure.get_size_inches()
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(0.8 / width, 0.5 / height, 1 - 0.2 / width, 1 - 0.35 / height, **spaces)
 
 
 def _envelope(x: np.ndarray, y: np.ndarray, columns: int = 1500) -> tuple[np.ndarray, np.ndarray]:
@@ -61,61 +52,59 @@ def draw_spectra(result: ResultView, mz_min: float = 0, mz_max: float = np.inf) 
     ]
     if not examples:
         return None
-    figure, axes = new_figure(len(examples), 2, height=0.5 + 2.1 * len(examples), squeeze=False, sharex=True)
+    grid: dict[str, Any] = {"squeeze": False, "sharex": True, "gridspec_kw": {"wspace": 0.2, "hspace": 0.25}}
+    figure, axes = fixed_figure(len(examples), 2, height=0.5 + 2.1 * len(examples), right=0.25, **grid)
     snr = result.manifest["parameters"]["peaks.snr"]
     for rows, (before, after) in zip(examples, axes):
         mz, peaks = rows["mz"].to_numpy(), rows[rows["is_peak"]]
         before.plot(*_envelope(mz, rows["smoothed"].to_numpy()), linewidth=0.6, label="transformed and smoothed")
         before.plot(*_envelope(mz, rows["baseline"].to_numpy()), label="baseline")
-        before.set(title=_short(rows["run"].iloc[0]), ylabel="intensity")
+        before.set(title=shorten([rows["run"].iloc[0]], 50)[0], ylabel="Intensity")
         after.plot(*_envelope(mz, rows["intensity"].to_numpy()), linewidth=0.6)
         after.plot(*_envelope(mz, snr * rows["noise"].to_numpy()), label=f"{snr:g} × noise")
         after.plot(peaks["mz"], peaks["intensity"], ".", markersize=3, label="peaks")
-        after.set(title=f"corrected: {len(peaks):,} peaks")
+        after.set(title=f"Corrected: {len(peaks):,} peaks")
     for top, bottom in zip(axes[0], axes[-1]):
         top.legend(loc="upper right")
         bottom.set_xlabel("m/z")
-        bottom.locator_params(axis="x", nbins=5)
-    _set_margins(figure, wspace=0.2, hspace=0.25)
     return figure
 
 
-def draw_quality(result: ResultView) -> Figure:
+def draw_quality(result: ResultView) -> Figure | None:
     spectra = result.read("spectra").merge(result.read("runs", ["run", "status"]), on="run")
-    measures = {"tic": "total intensity", "n_peaks": "peaks", "n_matched": "reference peaks matched"}
-    figure, axes = new_figure(1, 3, height=2.6)
+    if len(spectra) < 2:
+        return None
+    measures = {"tic": "Total intensity", "n_peaks": "Peaks", "n_matched": "Reference peaks matched"}
+    figure, axes = fixed_figure(1, 3, height=2.6, gridspec_kw={"wspace": 0.25})
     for axis, (column, label) in zip(axes, measures.items()):
         for status, colour in zip(("ok", "flagged"), COLOURS):
             rows = spectra[spectra["status"] == status]
             axis.plot(
                 rows.index + 1, rows[column], ".", color=colour, markersize=5 if len(rows) < 500 else 2, label=status
             )
-        axis.set(xlabel="spectrum, in order of name", title=label, ylim=(0, 1.08 * max(spectra[column].max(), 1e-9)))
+        axis.set(xlabel="Spectrum, in order of name", title=label, ylim=(0, 1.08 * max(spectra[column].max(), 1e-9)))
         axis.locator_params(axis="x", integer=True, nbins=5)
     if (spectra["status"] == "flagged").any():
         axes[0].legend()
-    _set_margins(figure, wspace=0.25)
     return figure
 
 
 def draw_warps(result: ResultView, run: str | None = None) -> Figure | None:
     shifts = result.read("spectra", ["run", "shift_ppm"]).dropna().sort_values("shift_ppm", kind="stable")["run"]
-    if shifts.empty:
+    if len(shifts) < 2:
         return None
     if run is not None and run not in set(shifts):
         raise UsageError(f"this result has no aligned spectrum '{run}'")
     shown = {run} if run else set(shifts.iloc[np.linspace(0, len(shifts) - 1, _MOST_WARPS).round().astype(int)])
     rows = pd.concat(part[part["run"].isin(shown)] for part in result.parts("mz_warps"))
-    figure, (warps, residuals) = new_figure(1, 2, sharey=True, sharex=True)
+    figure, (warps, residuals) = fixed_figure(1, 2, height=3.3, sharey=True, sharex=True, gridspec_kw={"wspace": 0.06})
     points: dict[str, Any] = {"color": "0.55", "markersize": 2.5, "alpha": 0.6}
     warps.plot(rows["mz"], 1e6 * (rows["reference_mz"] / rows["mz"] - 1), ".", **points)
     for _, own in rows.groupby("run"):
         warps.plot(own["mz"], 1e6 * (own["mz_aligned"] / own["mz"] - 1), color=COLOURS[0], alpha=0.6)
     residuals.plot(rows["mz"], 1e6 * (rows["reference_mz"] / rows["mz_aligned"] - 1), ".", **points)
-    warps.set(xlabel="m/z", ylabel="reference − peak (ppm)", title="before alignment, with each warp")
-    residuals.set(xlabel="m/z", title="after alignment")
-    warps.locator_params(axis="x", nbins=5)
-    _set_margins(figure, wspace=0.06)
+    warps.set(xlabel="m/z", ylabel="Reference − peak (ppm)", title="Before alignment, with each warp")
+    residuals.set(xlabel="m/z", title="After alignment")
     return figure
 
 
@@ -129,17 +118,19 @@ def draw_features(result: ResultView) -> Figure | None:
     features = _mean_intensities(result)
     if features.empty:
         return None
-    figure, axis = new_figure(height=3)
+    figure, axis = fixed_figure(left=0.85, top=0.15)
     axis.vlines(features["mz"], 0, features["intensity"], color="0.7", linewidth=0.7)
-    dots = axis.scatter(features["mz"], features["intensity"], c=features["n_runs"], s=10, vmin=0, zorder=3)
+    dots = axis.scatter(
+        features["mz"], features["intensity"], c=features["n_runs"], cmap=SHADES, s=12, vmin=0, zorder=3
+    )
     labelled: list[float] = []
     for mz, height in features.nlargest(12, "intensity")[["mz", "intensity"]].to_numpy():
         if all(abs(mz - other) > 0.06 * np.ptp(features["mz"].to_numpy()) for other in labelled):
             axis.annotate(f"{mz:.1f}", (mz, height), (0, 4), textcoords="offset points", ha="center", fontsize=8)
             labelled.append(mz)
-    axis.set(xlabel="m/z", ylabel="mean intensity")
+    axis.set(xlabel="m/z", ylabel="Mean intensity")
     axis.margins(y=0.08)
-    figure.colorbar(dots, label="samples with a peak")
+    figure.colorbar(dots, label="Samples with a peak", fraction=0.07, pad=0.02, ticks=MaxNLocator(4, integer=True))
     return figure
 
 
@@ -197,7 +188,7 @@ SECTION = Section(
             "spectra",
             "Baseline, noise and peaks",
             "A spectrum of median quality, then the poorest and any flagged one. The baseline should follow the floor "
-            "without rising into peaks; if it does rise, widen baseline.half_window.",
+            "without rising into peaks; if it does rise, widen `baseline.half_window`.",
             draw_spectra,
         ),
         Plot(
@@ -219,7 +210,7 @@ SECTION = Section(
         Plot(
             "ion_images",
             "Ion images",
-            "The strongest features in each pixel. Draw others with result.plot('ion_images', mz=...).",
+            "The strongest features in each pixel. Draw others with the option `mz`.",
             draw_ion_images,
         ),
     ),

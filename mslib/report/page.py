@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from typing import Any, TypeVar
 
@@ -53,7 +55,7 @@ def failures(result: ResultView) -> list[str]:
 def render(result: ResultView) -> str:
     """A part that fails is replaced by a note, for a report is not worth the job's result."""
     sections, manifest = _attempt(result, "the plots", lambda: sections_of(result)) or [], result.manifest
-    with _drawing, style():
+    with _drawing, _collector_paused(), style():
         chapters = {section.title: _section(result, section) for section in sections}
     chapters["Runs"] = _attempt(result, "the list of runs", lambda: _runs(result, sections)) or ""
     chapters["Parameters and times"] = "".join(_record(record) for record in _records(result))
@@ -88,6 +90,18 @@ def render_summary(result: ResultView, path: str) -> str:
         f"<p>Tables, as <code>.NAME</code> or <code>.to_pandas(NAME)</code>: {tables}</p>"
         f"<p>Plots, as <code>.plot(NAME)</code>: {plots}</p></div>"
     )
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Figures are made of many small objects, which set off searches for garbage through the whole process."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _attempt(result: ResultView, what: str, make: Callable[[], T]) -> T | None:
@@ -161,8 +175,14 @@ def _concerns(result: ResultView, sections: list[Section]) -> list[str]:
         (failed if verdict else doubtful).append(f"{names}{verdict}: {escape(message.rstrip('.'))}.")
     left_out = [it for record in records for it in record["left_out"] if it["path"] not in failed_paths]
     failed += [f"<b>{escape(it['path'])}</b>: {escape(it['cause'])}" for it in left_out]
-    warnings = [line for record in records for line in record["warnings"] if line.partition(": ")[0] not in odd.index]
-    return failed + [escape(line) for line in warnings] + doubtful
+    warnings = [line for record in records for line in record["warnings"]]
+    return failed + [escape(line) for line in warnings if not _repeats(line, odd)] + doubtful
+
+
+def _repeats(warning: str, odd: pd.DataFrame) -> bool:
+    """Whether a warning says only what the messages of some runs do, as in "RUN: message." or "3 flagged: message."."""
+    message = warning.partition(": ")[2].rstrip(".")
+    return bool(message) and any(message in said for said in odd["message"].unique())
 
 
 def _estimates(result: ResultView) -> str:

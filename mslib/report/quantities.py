@@ -10,7 +10,7 @@ from mslib.report.figure import GREY, HALF, fixed_figure, label, legend, use_com
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, once
 from mslib.report.run_checks import measures_of
 from mslib.report.run_plots import NAMED_RUNS, before_and_after, figure_by_run
-from mslib.report.sample import centred, consensus_of, sample_of, sheet_label, sheet_of
+from mslib.report.sample import consensus_of, sample_of, sheet_label, sheet_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ def intensities(result: ResultView) -> Figure | None:
     if not len(sample.raw):
         return None
     figure, axes = figure_by_run(result, "log2 ratio to the feature's median")
-    before_and_after(axes, centred(sample.raw), centred(sample.normalized), ["as measured", "normalised"])
+    before_and_after(result, axes, *sample.ratios, ["as measured", "normalised"])
     return figure
 
 
@@ -67,7 +67,7 @@ def cvs(result: ResultView) -> Figure | None:
     widest = max(np.quantile(values, 0.95) for pair in found.values() for values in pair)
     axes.set(xlim=(0, max(110 * widest, 1)), ylim=(0, 100))
     axes.axhline(50, color=GREY, linewidth=0.6, zorder=0)
-    axes.legend(loc="lower right")
+    axes.legend(loc="best")
     label(axes, "Coefficient of variation (%)", "Features with at most this CV (%)")
     return figure
 
@@ -113,10 +113,10 @@ def _findings(result: ResultView) -> list[str]:
     if len(loading) > 1:
         lines.append(f"As measured, runs are {loading.min():.2f} to {loading.max():.2f} times as strong as the median.")
     for name, (before, after) in cvs_of(result).items():
-        biology = ", which includes real differences between samples," if name == "all runs" else ""
+        biology = " That includes real differences between the samples." if name == "all runs" else ""
         lines.append(
-            f"The median CV over {name}{biology} is {np.median(after):.1%} after normalisation, "
-            f"and was {np.median(before):.1%}."
+            f"The median CV over {name} is {np.median(after):.1%} after normalisation, "
+            f"and was {np.median(before):.1%}.{biology}"
         )
     runs, features = len(consensus.by_n_runs) - 1, consensus.by_n_runs.sum()
     if runs > 1 and features:
@@ -135,7 +135,7 @@ SECTION = Section(
         Plot(
             "intensities",
             "Before and after normalisation",
-            "The median and the middle half of each run's ratios, for features that most runs share. After "
+            "The median and the middle half of each run's ratios, for detected features that most runs share. After "
             "normalisation the medians should lie at zero; a tall bar is a run that is noisy or really differs.",
             intensities,
         ),

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mslib.report.parts import ResultView, once
-from mslib.report.sample import centred, median, sample_of, sheet_label, sheet_of
+from mslib.report.sample import median, sample_of, sheet_label, sheet_of
 
 _FEWEST_FOR_A_SPREAD = 5
 _FEWEST_SHARED = 10  # features, for a run's loading and scatter
 _DEVIATIONS = 4.0
+_UNLIKE = 0.3  # the share by which a similarity falls short of the usual one
 
 
 @once
@@ -20,20 +21,32 @@ def warps_of(result: ResultView) -> pd.DataFrame:
 
 
 @once
+def pairs_of(result: ResultView) -> pd.DataFrame:
+    """Each compared pair both ways round."""
+    pairs = result.read("similarity", ["run_a", "run_b", "similarity"]).dropna()
+    return pd.concat([pairs, pairs.rename(columns={"run_a": "run_b", "run_b": "run_a"})], ignore_index=True)
+
+
+@once
 def measures_of(result: ResultView) -> pd.DataFrame:
-    """By run. Loading is in log2 against the median run; drift and offset are what alignment took out."""
+    """By run. Loading is in log2 against the median run; drift and offset are what alignment took out.
+
+    Similarity is that to the most alike run, and `partner` the best such value among the runs it was compared with.
+    """
     sample, runs = sample_of(result), sheet_of(result).index
-    enough = np.sum(~np.isnan(sample.normalized), axis=0) >= _FEWEST_SHARED
-    pairs, warps = result.read("similarity", ["run_a", "run_b", "similarity"]), warps_of(result).groupby("run")
-    best = pd.concat([pairs.groupby(side)["similarity"].max() for side in ("run_a", "run_b")], axis=1).max(axis=1)
+    raw, normalized = sample.ratios
+    enough = np.sum(~np.isnan(normalized), axis=0) >= _FEWEST_SHARED
+    pairs, warps = pairs_of(result), warps_of(result).groupby("run")
+    best = pairs.groupby("run_a")["similarity"].max()
     measures = {
         "features": sample.counts["detected"],
-        "loading": np.where(enough, median(centred(sample.raw), 0), np.nan),
-        "scatter": np.where(enough, median(np.abs(centred(sample.normalized)), 0), np.nan),
+        "loading": np.where(enough, median(raw, 0), np.nan),
+        "scatter": np.where(enough, median(np.abs(normalized), 0), np.nan),
         "drift": warps["drift"].median().reindex(runs),
         "offset": -warps["mz_shift"].median().reindex(runs),
         "end": warps["rt_aligned"].max().reindex(runs),
-        "similarity": best.reindex(runs).astype(float),
+        "similarity": best.reindex(runs),
+        "partner": pairs["run_b"].map(best).astype(float).groupby(pairs["run_a"]).max().reindex(runs),
     }
     return pd.DataFrame(measures, runs)
 
@@ -98,7 +111,11 @@ def _odd_places(runs: pd.DataFrame, estimated: dict) -> list[tuple[str, str]]:
 
 def _unlike(runs: pd.DataFrame) -> list[tuple[str, str]]:
     best, scatter = runs["similarity"], runs["scatter"]
-    low, wide = stands_out(best, 0.3 * best.median()), stands_out(scatter, max(scatter.median(), 0.2))
+    # In a large study a sound run may have been compared only with poor ones.
+    low = stands_out(best, _UNLIKE * best.median())
+    low = low[runs["partner"][low.index] >= (1 - _UNLIKE) * best.median()]
+    # Among very few runs, one is often the median itself, and seems to have no scatter.
+    wide = stands_out(scatter, max(scatter.median(), 0.2) if len(runs) >= _FEWEST_FOR_A_SPREAD else np.inf)
     return [
         (run, f"resembles no other run well (similarity {best[run]:.2f}; {best.median():.2f} is usual)")
         for run in low.index[low < 0]

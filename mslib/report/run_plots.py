@@ -12,8 +12,8 @@ from mslib.errors import UsageError
 from mslib.params.resolve import suggestion
 from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, shorten
 from mslib.report.parts import COLOURS, ResultView
-from mslib.report.run_checks import doubts
-from mslib.report.sample import evenly, quantiles, sheet_label, sheet_of
+from mslib.report.run_checks import doubts, stands_out
+from mslib.report.sample import evenly, median, quantiles, sheet_label, sheet_of
 
 NAMED_RUNS = 32
 _MOST_CURVES, _MOST_SINGLED_OUT = 30, 5
@@ -74,16 +74,20 @@ def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
     is_slanted = longest * len(names) > 90
     bottom = 0.25 + 0.055 * longest if is_slanted else 0.3 if names else 0.5
     figure, axes = fixed_figure(height=2.3 + bottom, bottom=bottom)
-    axes.set_xlim(0.4, len(sheet) + 0.6)
+    axes.set_xlim(1 - (edge := max(0.6, 0.01 * len(sheet))), len(sheet) + edge)
     if names:
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {}
-        axes.set_xticks(np.arange(len(names)) + 1, names, **slant)
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {"ha": "center"}
+        axes.set_xticks([])  # plain texts cost a fifth as much
+        for x, name in enumerate(names, 1):
+            axes.text(x, -0.025, name, va="top", fontsize=8, transform=axes.get_xaxis_transform(), **slant)
     order = "injection" if sheet_label(sheet, "order").ne("").any() else "name"
     label(axes, "" if names else f"Run, in order of {order}", y)
     return figure, axes
 
 
-def before_and_after(axes: Any, before: np.ndarray, after: np.ndarray, names: Sequence[str]) -> None:
+def before_and_after(
+    result: ResultView, axes: Any, before: np.ndarray, after: np.ndarray, names: Sequence[str]
+) -> None:
     """For each column of both matrices, the median and the middle half."""
     runs, handles = before.shape[1], []
     width = float(np.clip(130 / runs, 0.5, 7))
@@ -93,5 +97,16 @@ def before_and_after(axes: Any, before: np.ndarray, after: np.ndarray, names: Se
         low, middle, high = quantiles(matrix, [0.25, 0.5, 0.75], 0)
         bars = np.repeat(x, 3), np.column_stack([low, high, np.full(runs, np.nan)]).ravel()
         axes.plot(*bars, color=colour, linewidth=width, alpha=0.45, solid_capstyle="butt")
-        handles += axes.plot(x, middle, "o", color=colour, markersize=float(np.clip(width, 1.8, 4)), markeredgewidth=0)
+        axes.plot(x, middle, "o", color=colour, markersize=float(np.clip(width, 2.2, 4)), markeredgewidth=0)
+        handles += axes.plot([], [], "o", color=colour, markersize=4)
     legend(axes, handles, names)
+    if runs > NAMED_RUNS:
+        _name_the_furthest(axes, median(before, 0), shorten(sheet_of(result).index))
+
+
+def _name_the_furthest(axes: Any, values: np.ndarray, names: list[str]) -> None:
+    far = stands_out(pd.Series(values), 0)
+    for run in [*far[far < 0].nsmallest(1).index, *far[far > 0].nlargest(1).index]:
+        side, anchor = (5, "left") if run < len(values) / 2 else (-5, "right")
+        place = {"textcoords": "offset points", "ha": anchor, "va": "center", "fontsize": 7}
+        axes.annotate(names[run], (run + 1, values[run]), (side, 0), **place)

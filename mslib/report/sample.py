@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,12 @@ class MapSample:
     ppm_before: np.ndarray
     ppm_after: np.ndarray
 
+    @cached_property
+    def ratios(self) -> tuple[np.ndarray, np.ndarray]:
+        """Log2 over each feature's median, raw and normalised. Filled values are left out, as they are the low ones."""
+        raw, normalized = (np.where(np.isnan(self.rt_after), np.nan, it) for it in (self.raw, self.normalized))
+        return raw - median(raw, 1)[:, None], normalized - median(normalized, 1)[:, None]
+
 
 def quantiles(matrix: np.ndarray, shares: Sequence[float], axis: int) -> np.ndarray:
     """As np.nanquantile, many times faster, and silently NaN where there is no value."""
@@ -60,10 +67,6 @@ def quantiles(matrix: np.ndarray, shares: Sequence[float], axis: int) -> np.ndar
 
 def median(matrix: np.ndarray, axis: int) -> np.ndarray:
     return quantiles(matrix, [0.5], axis)[0]
-
-
-def centred(matrix: np.ndarray) -> np.ndarray:
-    return matrix - median(matrix, 1)[:, None]
 
 
 def evenly(items: Sequence | np.ndarray, most: int) -> np.ndarray:
@@ -128,8 +131,9 @@ def sample_of(result: ResultView) -> MapSample:
         counts += np.bincount(2 * part["run"].to_numpy() + part["filled"].to_numpy(bool), minlength=len(counts))
         if "link_q" in part:
             link_q.append(part.pop("link_q").dropna().to_numpy())
-        _, feature, sizes = np.unique(part["feature_id"].to_numpy(), return_inverse=True, return_counts=True)
-        shared.append(part[sizes[feature] >= fewest])
+        feature = pd.factorize(part["feature_id"])[0]
+        values, detected = np.bincount(feature), np.bincount(feature, ~part["filled"].to_numpy(bool))
+        shared.append(part[((values >= fewest) & (detected > 1))[feature]])
         numbers.append(number)
     share = counts.sum() / consensus.values if consensus.values else 1.0
     by_run = pd.DataFrame(counts.reshape(-1, 2), runs, ["detected", "filled"]).join(_gaps(result, runs, numbers))

@@ -11,7 +11,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, NullFormatter
+from matplotlib.ticker import LogFormatter, NullFormatter, ScalarFormatter
 
 import mslib.report
 from mslib.errors import UsageError
@@ -23,6 +23,7 @@ _INK, _RULE = "#1F2933", "#7B8794"
 _STYLED = {"axes", "figure", "font", "image", "legend", "lines", "patch", "savefig", "svg", "text", "xtick", "ytick"}
 _STYLE: dict[Any, Any] = {
     "axes.edgecolor": _RULE,
+    "axes.formatter.useoffset": False,
     "axes.labelcolor": _INK,
     "axes.linewidth": 0.6,
     "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
@@ -31,6 +32,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": 9,
     "axes.titley": 1.0,  # spares measuring the ticks
+    "figure.constrained_layout.h_pad": 0.07,
     "font.size": 8.5,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],  # as wide as each other
     "legend.columnspacing": 1.2,
@@ -87,7 +89,14 @@ def figure_of(result: ResultView, plot: Plot, **options: Any) -> Figure | None:
     """To be called within `style`."""
     figure = plot.draw(result, **options)
     for axis in (axis for axes in (figure.axes if figure else ()) for axis in (axes.xaxis, axes.yaxis)):
-        if isinstance(axis.get_major_formatter(), LogFormatter):  # it writes mathtext, which the style turns off
-            use_compact_numbers(axis)
-            axis.set_minor_formatter(NullFormatter())
+        _plain_ticks(axis)
     return figure
+
+
+def _plain_ticks(axis: Any) -> None:
+    """A log axis would write mathtext, which the style turns off, and a common factor would run into the title."""
+    formatter, reach = axis.get_major_formatter(), max(abs(axis.get_view_interval()))
+    is_far_from_one = axis.axis_name == "y" and not 1e-4 < reach < 2e4
+    if isinstance(formatter, LogFormatter) or (isinstance(formatter, ScalarFormatter) and is_far_from_one):
+        use_compact_numbers(axis)
+        axis.set_minor_formatter(NullFormatter())

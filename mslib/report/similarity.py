@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import LinearSegmentedColormap
 
-from mslib.report.figure import HALF, fixed_figure, shorten
+from mslib.report.figure import HALF, SHADES, fixed_figure, label, shorten
 from mslib.report.parts import ResultView
+from mslib.report.run_checks import pairs_of
 from mslib.report.run_plots import NAMED_RUNS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHADES = LinearSegmentedColormap.from_list("similarity", ["#F6D7A7", "#8FC3DC", "#0072B2", "#08306B"])
-_MOST_CELLS = 120  # along a side; beyond that a cell is the mean of the pairs in it
+_MOST_IN_A_MATRIX = 64  # with more runs, so few pairs are compared that it would be nearly empty
 
 
 def similarity(result: ResultView) -> Figure | None:
-    pairs = result.read("similarity", ["run_a", "run_b", "similarity"]).dropna()
+    pairs = pairs_of(result)
     if pairs.empty:
         return None
     runs, branches = lay_out(result.read("tree"))
@@ -34,26 +33,29 @@ def similarity(result: ResultView) -> Figure | None:
     tree.plot(*branches, color="#52606D", linewidth=0.7 if names else 0.3, clip_on=False)
     tree.set(xlim=(np.nanmax(branches[0]), 0), ylim=(len(runs) - 0.5, -0.5))
     tree.set_axis_off()
-    cells = _cells(runs, pairs)
-    highest = max(np.ceil(10 * np.nanmax(cells)) / 10, 0.2)
-    lowest = min(np.floor(10 * np.nanmin(cells)) / 10, highest - 0.2)
-    extent = (-0.5, len(runs) - 0.5, len(runs) - 0.5, -0.5)
-    image = grid.imshow(cells, _SHADES, vmin=lowest, vmax=highest, aspect="auto", interpolation="none", extent=extent)
-    grid.set_axis_off()
+    rows, columns = runs.get_indexer(pairs["run_a"]), runs.get_indexer(pairs["run_b"])
+    if len(runs) > _MOST_IN_A_MATRIX:
+        grid.plot(pairs["similarity"].to_numpy(), rows, "o", markersize=2, markeredgewidth=0, alpha=0.6)
+        grid.set(xlim=(-0.02, 1.02), ylim=tree.get_ylim(), yticks=[])
+        grid.spines["left"].set_visible(False)
+        label(grid, "Similarity to each compared run")
+    else:
+        cells = np.full((len(runs), len(runs)), np.nan)
+        cells[rows, columns] = pairs["similarity"]
+        _draw_matrix(grid, cells, side)
     for row, name in enumerate(names):
         grid.text(1.015 * len(runs) - 0.5, row, name, va="center", fontsize=size)
-    scale = grid.inset_axes((0, -0.17 / side, 1, 0.08 / side))
-    bar = figure.colorbar(image, scale, orientation="horizontal", ticks=[lowest, highest], format="%.1f")
-    bar.outline.set_visible(False)  # type: ignore[operator]
     return figure
 
 
-def _cells(runs: pd.Index, pairs: pd.DataFrame) -> np.ndarray:
-    side = min(len(runs), _MOST_CELLS)
-    a, b = (runs.get_indexer(pairs[column]) * side // len(runs) for column in ("run_a", "run_b"))
-    cell, values = np.concatenate([a * side + b, b * side + a]), np.tile(pairs["similarity"].to_numpy(), 2)
-    total, count = np.bincount(cell, values, side**2), np.bincount(cell, minlength=side**2)
-    return np.divide(total, count, out=np.full(side**2, np.nan), where=count > 0).reshape(side, side)
+def _draw_matrix(axes: Any, cells: np.ndarray, inches: float) -> None:
+    highest = max(np.ceil(10 * np.nanmax(cells)) / 10, 0.2)
+    lowest = min(np.floor(10 * np.nanmin(cells)) / 10, highest - 0.2)
+    image = axes.imshow(cells, SHADES, vmin=lowest, vmax=highest, aspect="auto", interpolation="none")
+    axes.set_axis_off()
+    scale = axes.inset_axes((0, -0.17 / inches, 1, 0.08 / inches))
+    bar = axes.figure.colorbar(image, scale, orientation="horizontal", ticks=[lowest, highest], format="%.1f")
+    bar.outline.set_visible(False)
 
 
 def lay_out(tree: pd.DataFrame) -> tuple[pd.Index, np.ndarray]:

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-_DPI = 160
+_DPI = 144
 _MOST_VERTICES = 12_000  # in one axes; the data of a fuller one become a bitmap
 _VERTICES_IN_A_MARK = 8
 
