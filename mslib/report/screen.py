@@ -129,15 +129,15 @@ def mqi_mixture(result: ResultView, run: str | None = None) -> Figure | None:
 
     figure, (counts, curve) = new_figure(1, 2)
     values = scaled(table["mqi"])
-    edges = np.linspace(0, max(values.max(), 1), 51)
+    edges = np.linspace(min(values.min(), 0.5), max(values.max(), 1), 51)
     groups = [values[~table["compound"]], values[table["compound"]]]
     counts.hist(
         groups, edges, stacked=True, color=["0.7", COLOURS[5]], label=["rejected", "compound-related"], log=True
     )
     pairs = (fit.noise_share, 1 - fit.noise_share), (fit.noise_mean, fit.compound_mean), (fit.noise_sd, fit.compound_sd)
-    grid = np.linspace(0, edges[-1], 500)
+    grid = np.linspace(edges[0], edges[-1], 500)
     for density, colour in zip(np.exp(TwoNormals(*pairs).log_densities(grid)), ("0.2", _KEPT)):
-        counts.plot(grid, density * len(table) * edges[1], color=colour)
+        counts.plot(grid, density * len(table) * (edges[1] - edges[0]), color=colour)
     counts.set(ylim=(0.5, 2 * len(table)), ylabel="Chromatograms", xlabel="atanh √MQI" if is_anchored else "√MQI")
     counts.legend()
     sample = table.iloc[:: 1 + len(table) // 20_000]

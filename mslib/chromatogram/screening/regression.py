@@ -73,6 +73,8 @@ def lay_out(
 @kernel
 def _level(y: np.ndarray, hidden: int, kind: int) -> float:
     """M of the values and `hidden` more zeros, which sort first."""
+    if len(y) == 0:
+        return 0.0
     size = len(y) + hidden
     if kind == MEAN:
         return y.sum() / size
@@ -81,8 +83,6 @@ def _level(y: np.ndarray, hidden: int, kind: int) -> float:
         return select(values, size // 2 - hidden) if size // 2 >= hidden else 0.0
     tenth = max(1, size // 10)
     low, high = max(0, tenth - hidden), max(0, len(y) - tenth)
-    if len(y) == 0:
-        return 0.0
     select(values, high)
     top = values[high:].sum()
     select(values, low - 1 if low > 0 else 0)
