@@ -41,15 +41,16 @@ def estimate_scatter(peaks: PeakMap, tolerance: Tolerance | None = None) -> Scat
     blur = min(float(np.quantile(gaps, 0.003)), 6e-5) if len(gaps) > 1000 else 0.0
     if tolerance is not None:
         return Scatter(tolerance.relative / SIGMAS, tolerance.absolute / SIGMAS, blur=blur)
-    near = np.flatnonzero(step < 0.45)
-    strongest = near[np.argsort(-level[near], kind="stable")[: max(len(near) // 50, 100)]]
-    if not _beats_chance(step, chance, level, strongest):
+    near = step < 0.45
+    strong = level >= np.sort(level[near])[-max(near.sum() // 50, 100) :].min(initial=np.inf)
+    typical = _typical_step(step[strong & near] / mz[strong & near], chance[strong] / mz[strong])
+    if typical is None:
         return Scatter(blur=blur)
-    mz, level, step, strongest = mz[near], level[near], step[near], np.searchsorted(near, strongest)
+    mz, level, step = mz[near], level[near], step[near]
     # Where m/z was rounded, most steps are zero and say nothing of the scatter.
     rounding = float(step[step > 1e-9].min()) if 0.1 < np.mean(step <= 1e-9) < 1 else 0.0
     rounding = rounding if rounding < 0.26 and np.mean(np.abs(step - rounding) < 0.01 * rounding) > 0.01 else 0.0
-    start = max(float(np.quantile(step[strongest] / mz[strongest], 0.3)) / 0.385, rounding / float(np.median(mz)), 1e-7)
+    start = max(typical / 0.6745, rounding / float(np.median(mz)), 1e-7)
     if start > UNIT_RESOLUTION * 2**0.5:
         spread, knee, faint = _fit(step, level, start * float(np.median(mz)), 0.7 * rounding)
         return Scatter(0.0, min(spread, 0.15), knee, max(faint, knee * spread**2 / max(0.15**2 - spread**2, 1e-6)))
@@ -57,13 +58,14 @@ def estimate_scatter(peaks: PeakMap, tolerance: Tolerance | None = None) -> Scat
     return Scatter(spread, 0.0, knee, faint, blur)
 
 
-def _beats_chance(step: np.ndarray, chance: np.ndarray, level: np.ndarray, strongest: np.ndarray) -> bool:
-    """Whether strong centroids have a close successor more often than unrelated ones would."""
-    if len(strongest) < 8:
-        return False
-    close, strong = np.quantile(step[strongest], 0.3), level >= level[strongest].min()
-    expected = np.count_nonzero(chance[strong] <= close)
-    return bool(np.count_nonzero(step[strong] <= close) > expected + 3 * np.sqrt(2 * expected + 1))
+def _typical_step(step: np.ndarray, chance: np.ndarray) -> float | None:
+    """The median of the steps that chance does not account for, if there clearly are such."""
+    step = np.sort(step)
+    expected = np.searchsorted(np.sort(chance), step, side="right")
+    excess = np.searchsorted(step, step, side="right") - expected
+    if not np.any(excess > 3.5 * np.sqrt(2 * expected + 3)):
+        return None
+    return float(step[np.argmax(excess >= excess.max() / 2)])
 
 
 def _neighbours(peaks: PeakMap) -> list[np.ndarray]:

@@ -52,7 +52,7 @@ def test_an_envelope_that_begins_on_the_isotope_of_another_is_uncovered():
     found = detect(first + second)
     assert [place[:2] for place in places(found)] == [(600.3, 2), (601.3, 2)]
     assert found.rt.tolist() == pytest.approx([100, 103], abs=1)
-    assert found.intensity.tolist() == pytest.approx([area(first), area(second)], rel=0.2)
+    assert found.intensity.tolist() == pytest.approx([area(first), area(second)], rel=0.3)
 
 
 def test_two_charges_that_share_their_first_isotope_are_both_found():

@@ -1,0 +1,102 @@
+"""Feature detection beside OpenMS (Biosaur2) on single yardstick runs of several kinds, and its peak memory.
+
+python benchmarks/detection.py [accuracy] [memory] [--small] [--no-peer]
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+from measure import YARDSTICK, measure
+
+from mslib.chromatogram.features import detect_features
+from mslib.chromatogram.peak_maps import collect
+from mslib.io.runs import read_scans
+from mslib.params.detect import DetectParams
+
+sys.path.insert(0, str(YARDSTICK))
+import run_openms
+import score
+
+# A third of the default run's length, at its density.
+SHORT = ["--seconds", "600", "--peptides", "4700"]
+KINDS = {
+    "default": [],
+    "scans every 3 s": [*SHORT, "--cycle", "3"],
+    "scans every 0.3 s": [*SHORT, "--cycle", "0.3"],
+    "peaks of 3 s": [*SHORT, "--fwhm", "3"],
+    "tailing up to 5": [*SHORT, "--tailing", "5"],
+    "peaks of 30 s, tailing up to 3": [*SHORT, "--fwhm", "30", "--tailing", "3"],
+    "5 ppm errors": [*SHORT, "--ppm", "5"],
+    "16 times the noise": [*SHORT, "--noise", "4000"],
+    "3 times the density": ["--seconds", "600"],
+    "a third of the resolution": [*SHORT, "--resolution", "20000"],
+}
+ONE_RUN = """
+import sys
+from mslib.chromatogram.features import detect_features
+from mslib.chromatogram.peak_maps import collect
+from mslib.io.runs import read_scans
+from mslib.params.detect import DetectParams
+(peaks,) = collect(read_scans(sys.argv[1]))
+features, _ = detect_features(peaks, DetectParams())
+print(f"{len(peaks.mz):,} points, {len(features):,} features", end="")
+"""
+
+
+def make_run(folder, options):
+    subprocess.run([sys.executable, YARDSTICK / "make_study.py", folder, "--runs", "1", *options], check=True)
+    return Path(folder, "runs", "run0001.mzML"), pd.read_parquet(Path(folder, "truth.parquet"))
+
+
+def ours(path):
+    (peaks,) = collect(read_scans(str(path)))
+    return detect_features(peaks, DetectParams())[0]
+
+
+def judge(detect, path, truth, ppm):
+    """Recall, precision and CPU seconds, reading included."""
+    start = time.process_time()
+    found = detect(path)
+    seconds = time.process_time() - start
+    ions = score.assign_ions(found, truth, ppm)
+    return truth.ion[truth.observable].isin(ions).mean(), (ions >= 0).mean(), seconds
+
+
+def accuracy(scratch, kinds, with_peer):
+    detectors = {"mslib": ours} | ({"OpenMS": lambda path: run_openms.detect(path, 3)} if with_peer else {})
+    for number, (kind, options) in enumerate(kinds.items()):
+        path, truth = make_run(scratch / str(number), options)
+        if number == 0:
+            ours(path)  # Loads the kernels.
+        results = {name: judge(it, path, truth, 30 if "--ppm" in options else 10) for name, it in detectors.items()}
+        cells = [f"{name} recall {r:.3f} precision {p:.3f} {s:5.2f} s" for name, (r, p, s) in results.items()]
+        ratio = [f"{results['OpenMS'][2] / results['mslib'][2]:.1f} times as fast"] if with_peer else []
+        print(f"{kind:32}", *cells, *ratio, sep=" | ", flush=True)
+
+
+def memory(scratch, times):
+    path, _ = make_run(scratch / "long", ["--seconds", str(1800 * times), "--peptides", str(14000 * times)])
+    usage = measure(sys.executable, "-c", ONE_RUN, path)
+    print(f"{times} times the default run: {usage.output}, {usage.seconds:.1f} s, {usage.driver_gb:.2f} GB")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["accuracy", "memory"])
+    parser.add_argument("--small", action="store_true", help="one short run, and memory on the default one")
+    parser.add_argument("--no-peer", action="store_true")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if "accuracy" in args.parts:
+            accuracy(Path(scratch), {"short": SHORT} if args.small else KINDS, not args.no_peer)
+        if "memory" in args.parts:
+            memory(Path(scratch), 1 if args.small else 10)
+
+
+if __name__ == "__main__":
+    main()
