@@ -10,7 +10,7 @@ import pandas as pd
 
 from mslib.io import fs
 from mslib.io.discover import InputFile
-from mslib.io.feature_lists import find_runs
+from mslib.io.feature_lists import find_runs, holder
 from mslib.params.pda import PdaParams
 from mslib.params.resolve import resolve
 from mslib.spark.design import load_sheet
@@ -44,7 +44,7 @@ def pda(
     others = [*map(fs.absolute, as_paths(samples))]
     files = find_runs(as_paths(inputs), besides=others)
     sheet = load_sheet(samples, [file.run for file in files])
-    paths = [file.path if fs.exists(file.path) else file.path.rpartition("#")[0] for file in files]
+    paths = [holder(file.path) for file in files]
     plan = Plan("pda", fs.absolute(out), params, paths + others, {"screen": screen}, overwrite)
     return run_job(spark, plan, partial(_stages, files, sheet, screen))
 

@@ -7,6 +7,7 @@ import pytest
 from mslib.errors import MslibError, UsageError
 from mslib.io.mzml_writer import write_mzml
 from mslib.io.runs import read_scans
+from mslib.scans import Scan, Series
 from mslib.simulate.pda import SPIKE_MZ, SPIKE_RT, SpikeIn
 from mslib.spark.pda import pda
 
@@ -23,6 +24,12 @@ def lists(tmp_path_factory):
 @pytest.fixture(scope="module")
 def whole(no_jvm, lists, tmp_path_factory):
     return pda(no_jvm, lists, tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    """It takes longer than these small jobs. `whole` is made before this applies, and has one."""
+    monkeypatch.setattr("mslib.report.page.render", lambda *_: "")
 
 
 def runs_at(result, mz):
@@ -118,6 +125,36 @@ def test_raw_runs_with_a_damaged_and_a_nearly_empty_one(no_jvm, tmp_path):
     assert result.to_pandas("runs").status.tolist() == ["flagged", "failed", "ok", "ok", "ok"]
     assert runs_at(result, SPIKE_MZ[0]) == [["run1", "run3"]]
     assert list(pd.read_csv(tmp_path / "out/matrix.tsv", sep="\t"))[-5:] == ["blank", "cut", "run0", "run1", "run3"]
+
+
+def test_screening_takes_a_spike_out_of_a_peak(no_jvm, tmp_path):
+    run = EXPERIMENT.run(1).query("1100 < rt < 1600")
+    write_raw(tmp_path / "clean.mzML", run)
+    flank = run[(run.mz - SPIKE_MZ[0]).abs() < 0.005].nlargest(3, "intensity").index[-1]
+    write_raw(tmp_path / "spiky.mzML", run.assign(intensity=run.intensity + 1e6 * (run.index == flank)))
+
+    def ratio(screen):
+        rows = pda(no_jvm, tmp_path / "*.mzML", tmp_path / f"out{screen}", screen=screen).to_pandas("mastermap")
+        areas = rows[(rows.mz - SPIKE_MZ[0]).abs() < 0.005].groupby("run").intensity.sum()
+        return areas["spiky"] / areas["clean"]
+
+    assert ratio(False) > 10
+    assert ratio(True) == pytest.approx(1, rel=0.1)
+
+
+def test_polarities_and_voltages_of_a_raw_run_stay_apart(no_jvm, tmp_path, monkeypatch):
+    kinds = [Series(1, -45.0), Series(1, -60.0), Series(-1, -45.0)]
+    heights = 1e4 * np.exp(-0.5 * ((np.arange(90) - 45) / 12) ** 2)
+    scans = [Scan(float(rt), np.array([500.0]), heights[[rt]], kinds[rt % 3]) for rt in range(90)]
+    monkeypatch.setattr("mslib.spark.detection.read_scans", lambda *_: iter(scans))
+    for name in "ab":
+        (tmp_path / f"{name}.mzML").touch()
+    consensus = pda(no_jvm, tmp_path / "*.mzML", tmp_path / "out").to_pandas("consensus")
+    assert sorted(zip(consensus.polarity, consensus.faims_cv, consensus.n_runs)) == [
+        (-1, -45, 2),
+        (1, -60, 2),
+        (1, -45, 2),
+    ]
 
 
 @pytest.mark.parametrize("preset", [None, "pda-2007"])
