@@ -53,7 +53,7 @@ def pca(result: ResultView, by: str | None = None) -> Figure | None:
     figure, axes = fixed_figure(width=7, height=3.9, right=max(room_for([*names, (by or "")[:24]]), 1.0), top=0.15)
     dots = {"linestyle": "", "markersize": 6 if len(sheet) <= 100 else 3.5, "markeredgewidth": 0, "alpha": 0.85}
     handles = []
-    for k, chosen in enumerate(groups.values() or [slice(None)]):
+    for k, chosen in enumerate(list(groups.values()) or [np.ones(len(sheet), bool)]):
         colour = GREY if k == _MOST_LEVELS else COLOURS[k % len(COLOURS)]
         handles += axes.plot(*scores[chosen].T, marker="oso"[k // len(COLOURS)], color=colour, **dots)
     if by:

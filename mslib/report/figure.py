@@ -38,7 +38,7 @@ def fixed_figure(
     **grid: Any,
 ) -> tuple[Picture, Any]:
     """With margins in inches. Working them out from the labels, as `new_figure` does, doubles the time to draw."""
-    figure = Picture(figsize=(width, height), layout="none")
+    figure = Picture(figsize=(width, height))
     figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
     axes = figure.subplots(rows, columns, **grid)
     for panel in figure.axes:
@@ -57,7 +57,7 @@ def label(axes: Any, x: str = "", y: str = "") -> None:
 
 def legend(axes: Any, handles: Sequence[Any], names: Sequence[str], *, beside: bool = False) -> None:
     """In a row above the axes, or in a column beside them."""
-    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     if not beside:
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": len(names)}
     # Matplotlib leaves out a name that starts with an underscore.

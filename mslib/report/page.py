@@ -8,6 +8,8 @@ import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
 from importlib.resources import files
 from typing import Any, TypeVar
 
@@ -15,7 +17,6 @@ import pandas as pd
 
 from mslib.report import markup
 from mslib.report.estimates import estimates
-from mslib.report.figure import fixed_figure
 from mslib.report.markup import bullets, escape, folded, prose
 from mslib.report.parts import Listing, Plot, ResultView, Section, once
 from mslib.report.sections import all_sections, figure_of, plots_of, sections_of, style
@@ -38,12 +39,10 @@ _drawing = threading.Lock()  # matplotlib's settings are global
 
 
 def warm_up() -> None:
-    """Load modules and fonts ahead of `render`; for a thread of its own, while the job waits for Spark."""
-    with _drawing:
-        all_sections()
-        figure, axes = fixed_figure(width=2, height=2)
-        axes.plot([0, 1], rasterized=True)
-        as_svg(figure, "")
+    """Load what `render` needs, in a thread of its own while the job waits for Spark. It changes no settings."""
+    all_sections()
+    import_module("matplotlib.backends.backend_agg")
+    import_module("PIL.Image").preinit()
 
 
 @once
@@ -138,7 +137,8 @@ def _findings(result: ResultView, sections: list[Section]) -> str:
         rest = folded(f"{len(concerns) - _MOST_CONCERNS:,} more", bullets(concerns[_MOST_CONCERNS:_MOST_RUNS]))
         concerns = [*concerns[:_MOST_CONCERNS], rest]
     box = f'<div class="concerns"><p><b>Needs a look</b></p>{bullets(concerns)}</div>'
-    calm = '<p class="calm">No run failed or stands out, and there were no warnings.</p>' * ("runs" in result.tables)
+    checked = "stands out" if any(it.doubts for it in sections) else "was flagged"
+    calm = f'<p class="calm">No run failed or {checked}, and there were no warnings.</p>'
     return (box if concerns else calm) + bullets(map(escape, summary + measured))
 
 
@@ -192,8 +192,8 @@ def _estimates(result: ResultView) -> str:
 
 
 def _section(result: ResultView, section: Section) -> str:
-    plots = [_attempt(result, f"the plot '{it.name}'", lambda it=it: _plot(result, it)) for it in section.plots]
-    lists = [_attempt(result, f"the list '{it.title}'", lambda it=it: _listing(result, it)) for it in section.listings]
+    plots = [_attempt(result, f"the plot '{it.name}'", partial(_plot, result, it)) for it in section.plots]
+    lists = [_attempt(result, f"the list '{it.title}'", partial(_listing, result, it)) for it in section.listings]
     figures = "".join(filter(None, plots))
     return (f'<div class="figures">{figures}</div>' if figures else "") + "".join(filter(None, lists))
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from mslib.errors import UsageError
 from mslib.params.resolve import suggestion
-from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, new_figure, record_of
+from mslib.report.figure import fixed_figure, shorten
+from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, record_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,20 +21,26 @@ _MOST_PROTEINS = 4
 _NAMED_SAMPLES = 12
 
 
-def _panels(count: int, height: float) -> tuple[Figure, list[Any]]:
+def _panels(count: int, height: float, below: float, top: float = 0.3) -> tuple[Figure, list[Any]]:
+    """In inches: a panel's height, and the room for its labels."""
     columns = min(count, 3)
     rows = -(-count // columns)
-    figure, axes = new_figure(rows, columns, width=max(5, 3 * columns), height=0.4 + height * rows, squeeze=False)
+    size = {"width": max(5, 3 * columns), "height": top - 0.3 + rows * (height + below + 0.3)}
+    spaces = {"hspace": (below + 0.3) / height, "wspace": 0.25}
+    figure, axes = fixed_figure(rows, columns, top=top, bottom=below, squeeze=False, gridspec_kw=spaces, **size)
     for unused in axes.ravel()[count:]:
         unused.remove()
     return figure, list(axes.ravel()[:count])
 
 
-def _name_samples(axes: Any, samples: Sequence[str]) -> None:
+def _sample_ticks(samples: Sequence[str], letters: int) -> tuple[dict[str, Any], float]:
+    """Arguments for `set_xticks`, and the inches that the names need. They stand upright past so many letters."""
     step = -(-len(samples) // _NAMED_SAMPLES)
-    names = [name if len(name) <= 14 else f"…{name[-13:]}" for name in samples[::step]]
-    axes.set_xticks(range(0, len(samples), step), names, rotation=90 if len("".join(names)) > 26 else 0)
-    axes.set_ylim(0, None)
+    names = shorten(samples, 14)[::step]
+    ticks = {"ticks": range(0, len(samples), step), "labels": names}
+    if (1 + (longest := max(map(len, names)))) * len(names) <= letters:
+        return ticks, 0.3
+    return ticks | {"rotation": 90, "ha": "right", "va": "center", "rotation_mode": "anchor"}, 0.2 + 0.08 * longest
 
 
 def _chosen(known: Sequence[str], name: str | None, what: str) -> list[str]:
@@ -58,7 +65,9 @@ def draw_clusters(result: ResultView) -> Figure:
     count = points["cluster"].nunique()
     columns = min(count, 6)
     rows = -(-count // columns)
-    figure, grid = new_figure(rows, columns, width=max(4, 1.5 * columns), height=0.9 + 1.2 * rows, squeeze=False)
+    ticks, below = _sample_ticks(samples, 20)
+    size, spaces = {"width": max(4, 1.5 * columns), "height": below + 1.3 * rows}, {"hspace": 0.3, "wspace": 0.08}
+    figure, grid = fixed_figure(rows, columns, bottom=below, squeeze=False, gridspec_kw=spaces, **size)
     top = 1.05 * (points["share"] + points["sd"]).max()
     for axes in grid.ravel()[count:]:
         axes.remove()
@@ -67,15 +76,13 @@ def draw_clusters(result: ResultView) -> Figure:
         colour = COLOURS[0] if share.max() >= 2 * share.min() else "0.45"
         axes.fill_between(range(len(share)), share - sd, share + sd, color=colour, alpha=0.25, linewidth=0)
         axes.plot(share, color=colour, marker="." if len(share) <= _NAMED_SAMPLES else "")
-        _name_samples(axes, samples)
+        axes.set_xticks(**ticks if place >= count - columns else {"ticks": []})
         axes.set_ylim(0, top)
         axes.set_title(f"{number}: n = {centre['n_features'].iloc[0]:,}", fontsize=8)
         axes.tick_params(labelsize=7)
-        if place < count - columns:
-            axes.set_xticks([])
         if place % columns:
             axes.set_yticks([])
-    figure.supylabel("Share of intensity", fontsize=9)
+    figure.supylabel("Share of intensity", x=0.1 / figure.get_figwidth(), fontsize=8.5)
     return figure
 
 
@@ -83,7 +90,7 @@ def draw_gap(result: ResultView) -> Figure | None:
     estimated = record_of(result, "profile")["estimated"]
     if not estimated["gap"]:
         return None
-    figure, axes = new_figure(width=6, height=2.4)
+    figure, axes = fixed_figure(width=6, height=2.4, top=0.1)
     axes.errorbar(np.arange(len(estimated["gap"])) + 1, estimated["gap"], estimated["gap_error"], marker=".")
     axes.axvline(estimated["clusters"], color=COLOURS[1])
     axes.set(xlabel="Clusters", ylabel="Gap statistic")
@@ -95,18 +102,23 @@ def draw_mixtures(result: ResultView, target: str | None = None) -> Figure | Non
     if not names:
         return None
     bins = result.read("score_histograms")
-    figure, panels = _panels(len(names), 2)
+    figure, panels = _panels(len(names), 1.4, 0.5, top=0.55)
     for axes, name in zip(panels, names):
         own = bins[bins["target"] == name]
         edges = np.linspace(0, own["score"].iloc[0] + own["score"].iloc[-1], len(own) + 1)
         axes.stairs(own["n_peptides"], edges, fill=True, color="0.8")
         axes.plot(own["score"], own["following"], color=COLOURS[1], label="Follow the target")
         axes.plot(own["score"], own["other"], color=COLOURS[0], linestyle="--", label="Others")
-        axes.set(title=name, yscale="log", ylim=(0.5, 2 * own["n_peptides"].max() + 10), xlabel="Profile score")
+        axes.set(
+            title=shorten([name], 32)[0],
+            yscale="log",
+            ylim=(0.5, 2 * own["n_peptides"].max() + 10),
+            xlabel="Profile score",
+        )
         axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()
-    figure.supylabel("Peptides", fontsize=9)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.supylabel("Peptides", x=0.1 / figure.get_figwidth(), fontsize=8.5)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=2)
     return figure
 
 
@@ -119,7 +131,8 @@ def draw_proteins(result: ResultView, target: str | None = None, protein: str | 
         ranked = ranked[(ranked["rank"] <= _MOST_PROTEINS) & (ranked["probability"] > 0.5)]
     else:
         ranked = ranked[ranked["protein"].isin(_chosen(points["protein"].unique().tolist(), protein, "protein"))]
-    figure, panels = _panels(len(names), 2.2)
+    ticks = {name: _sample_ticks(targets["sample"][targets["target"] == name].tolist(), 32) for name in names}
+    figure, panels = _panels(len(names), 1.7, max(below for _, below in ticks.values()))
     for axes, name in zip(panels, names):
         own, best = targets[targets["target"] == name], ranked[ranked["target"] == name]
         axes.plot(own["share"].to_numpy(), color="0.2", linestyle="--")
@@ -131,9 +144,9 @@ def draw_proteins(result: ResultView, target: str | None = None, protein: str | 
             axes.legend(
                 handles, [f" {row.protein[:24]} ({row.probability:.2f})" for row in best.itertuples()], fontsize=7
             )
-        _name_samples(axes, own["sample"].tolist())
-        axes.set(title=name, ylim=(0, 1.25 * axes.get_ylim()[1]))
-    figure.supylabel("Share of intensity", fontsize=9)
+        axes.set_xticks(**ticks[name][0])
+        axes.set(title=shorten([name], 32)[0], ylim=(0, 1.25 * axes.get_ylim()[1]))
+    figure.supylabel("Share of intensity", x=0.1 / figure.get_figwidth(), fontsize=8.5)
     return figure
 
 

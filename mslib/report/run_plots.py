@@ -22,7 +22,7 @@ Runs = str | Sequence[str] | None
 
 
 def checked_runs(runs: str | Sequence[str], known: pd.Index) -> list[str]:
-    names = list(dict.fromkeys([runs] if isinstance(runs, str) or not hasattr(runs, "__iter__") else runs))
+    names: list[Any] = list(dict.fromkeys([runs] if isinstance(runs, str) or not hasattr(runs, "__iter__") else runs))
     for name in names:
         if name not in known:
             raise UsageError(f"there is no run '{name}' to draw{suggestion(str(name), known[:2000])[:300]}")

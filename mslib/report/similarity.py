@@ -74,7 +74,7 @@ def lay_out(tree: pd.DataFrame) -> tuple[pd.Index, np.ndarray]:
     place, height = np.zeros(len(tree)), np.where(left < 0, 0, 1 - tree["similarity"].fillna(0).to_numpy())
     place[leaves] = range(len(leaves))
     line = []
-    for node in np.flatnonzero(left >= 0):
+    for node in np.flatnonzero(left >= 0).tolist():
         a, b = left[node], right[node]
         place[node], height[node] = (place[a] + place[b]) / 2, max(height[node], max(height[a], height[b]) + 1e-3)
         line += [(height[a], place[a]), (height[node], place[a]), (height[node], place[b]), (height[b], place[b])]
