@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import logging
 import os
 import re
 import shutil
@@ -78,7 +77,6 @@ class Launched:
 
     def _shut_down(self) -> None:
         jvm, archive = self._gateway.proc, self._archive
-        logging.getLogger("py4j").setLevel(logging.CRITICAL)
         with suppress(Exception, KeyboardInterrupt):  # the JVM may be gone already
             if archive and archive.is_new and self.has_worked and not self.is_interrupted and jvm.poll() is None:
                 if sys.stderr.isatty():
@@ -123,5 +121,5 @@ def _start_standby(settings: dict[str, str]) -> subprocess.Popen[bytes]:
             stderr=subprocess.DEVNULL,
             env=os.environ | variables | {"PYTHONHASHSEED": os.environ.get("PYTHONHASHSEED", "0")},
             pass_fds=[listener.fileno()],
-            start_new_session=True,  # Ctrl-C is the driver's to handle
+            process_group=0,  # Ctrl-C is the driver's to handle
         )

@@ -39,9 +39,11 @@ def start_session(master: str | None = None) -> SparkSession:
     _check_reachable(master or "")
     if master and master.startswith("sc://"):
         try:
-            return SparkSession.builder.remote(master).getOrCreate()
+            session = SparkSession.builder.remote(master).getOrCreate()
         except ImportError:
             raise MslibError('Spark Connect needs its client: pip install "pyspark[connect]"') from None
+        atexit.register(session.stop)  # or the server would go on with the tasks of an interrupted job
+        return session
     if "DATABRICKS_RUNTIME_VERSION" in os.environ or (master is None and "SPARK_REMOTE" in os.environ):
         return SparkSession.builder.getOrCreate()
     if active := SparkSession.getActiveSession():
@@ -101,10 +103,13 @@ def _in_running_jvm(master: str | None) -> SparkSession:
 def _plain_interrupts() -> Iterator[None]:
     """pyspark's handler of Ctrl-C calls the JVM from inside the interrupted call, and py4j logs a traceback."""
     handler = signal.getsignal(signal.SIGINT)
-    logging.getLogger().addFilter(_is_not_from_py4j)
-    yield
-    with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
-        signal.signal(signal.SIGINT, handler)
+    logging.getLogger("py4j").setLevel(logging.CRITICAL)
+    logging.getLogger().addFilter(_is_not_from_py4j)  # it also logs to the root
+    try:
+        yield
+    finally:
+        with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
+            signal.signal(signal.SIGINT, handler)
 
 
 def _is_not_from_py4j(record: logging.LogRecord) -> bool:

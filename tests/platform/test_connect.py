@@ -1,0 +1,89 @@
+"""Spark Connect with ANSI mode, as on Databricks. Clients are processes, as one cannot hold both kinds of session."""
+
+import json
+import shutil
+import sys
+
+import pyspark
+import pytest
+
+import mslib
+from tests.platform import machine
+from tests.platform.machine import LOOPBACK, ROOT, RUNS, SPARK_HOME
+
+pytestmark = [
+    pytest.mark.spark,
+    pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 comes without the Connect server"),
+]
+
+NOTEBOOK_HOST = """
+import json, runpy, sys
+from types import SimpleNamespace
+from pyspark.sql import SparkSession
+
+url, notebook, widgets, shown = sys.argv[1], sys.argv[2], json.loads(sys.argv[3]), []
+spark = SparkSession.builder.remote(url).getOrCreate()
+before = spark.conf.getAll
+dbutils = SimpleNamespace(widgets=SimpleNamespace(text=lambda name, value, _: widgets.setdefault(name, value),
+                                                  get=widgets.__getitem__))
+runpy.run_path(notebook, {"spark": spark, "dbutils": dbutils, "display": lambda it: shown.append(it.collect())})
+assert spark.conf.get("spark.sql.ansi.enabled") == "true" and spark.conf.getAll == before
+assert spark.range(3).count() == 3
+json.dump([[row.asDict() for row in rows] for rows in shown], open("shown.json", "w"))
+"""
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    port = machine.free_port()
+    settings = {
+        "spark.connect.grpc.binding.address": LOOPBACK,
+        "spark.connect.grpc.binding.port": port,
+        "spark.driver.host": LOOPBACK,
+        "spark.sql.ansi.enabled": "true",
+        "spark.ui.enabled": "false",
+    }
+    command = [SPARK_HOME / "bin/spark-submit", "--master", "local[2]"]
+    command += [word for key, value in settings.items() for word in ("--conf", f"{key}={value}")]
+    command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
+    log = tmp_path_factory.mktemp("connect") / "log"
+    with machine.started(*command, log=log, env=machine.spark_environment(PYTHONPATH=ROOT)) as process:
+        machine.wait_for(lambda: machine.listens(port), process)
+        yield f"sc://{LOOPBACK}:{port}"
+
+
+def test_the_command_gives_the_same_tables(server, runs, reference, tmp_path):
+    command = [*machine.MSLIB, "lcms", runs, "--out", "result", "--master", server, *machine.ON_EXECUTORS]
+    assert "Traceback" not in machine.run(*command, cwd=tmp_path)
+    machine.assert_same_tables(tmp_path / "result", reference)
+
+
+def test_the_notebook_runs_and_leaves_the_session_as_it_was(server, runs, tmp_path):
+    widgets = json.dumps({"runs": str(runs), "out": str(tmp_path / "result")})
+    machine.run(
+        sys.executable, "-c", NOTEBOOK_HOST, server, ROOT / "jobs/databricks_notebook.py", widgets, cwd=tmp_path
+    )
+    doubtful, commonest, counts = json.loads((tmp_path / "shown.json").read_text())
+    mastermap = mslib.open_result(None, tmp_path / "result").to_pandas("mastermap")
+    assert doubtful == [] and [row["n_runs"] for row in commonest] == [RUNS] * 100
+    assert {row["run"]: row["count"] for row in counts} == mastermap["run"].value_counts().to_dict()
+
+
+def test_the_scheduled_job_adds_the_new_runs(server, no_jvm, runs, tmp_path):
+    """As Databricks calls a wheel's entry point: in the platform's session, and any SystemExit is a failure."""
+    task = json.loads((ROOT / "conf/databricks-job.json").read_text())["tasks"][0]["python_wheel_task"]
+    shutil.copytree(runs, tmp_path / "runs")
+    mslib.lcms(no_jvm, sorted((tmp_path / "runs").iterdir())[:-2], tmp_path / "result")
+    call = f"""
+from importlib.metadata import EntryPoint
+import tomllib
+scripts = tomllib.load(open({str(ROOT / "pyproject.toml")!r}, "rb"))["project"]["scripts"]
+EntryPoint("", scripts[{task["entry_point"]!r}], "").load()()
+print("returned")
+"""
+    arguments = [word.replace("/Volumes/main/lab/study", str(tmp_path)) for word in task["parameters"]]
+    output = machine.run(
+        sys.executable, "-c", call, *arguments, cwd=tmp_path, env=machine.environment(SPARK_REMOTE=server)
+    )
+    assert "returned" in output
+    assert mslib.open_result(None, tmp_path / "result").to_pandas("mastermap")["run"].nunique() == RUNS
