@@ -26,7 +26,7 @@ def seek(
     windows: tuple[Tolerance, float],
     fdr: float,
 ) -> pd.DataFrame:
-    """For each target (consensus mz, rt, charge, ...), what was found and its `reason`, which is FILLED if it counts."""
+    """For each target (consensus mz, rt, charge, ...), what was found and its `reason`: FILLED if it counts."""
     rt = warp.own_time(targets["rt"].to_numpy())
     targets = targets.assign(rt=rt, mz=targets["mz"] / warp.mz_factor(targets["mz"].to_numpy(), rt))
     found = pd.DataFrame(np.nan, targets.index, COLUMNS).assign(reason=OUTSIDE, decoy=np.nan)

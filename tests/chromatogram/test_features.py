@@ -44,7 +44,8 @@ def test_an_envelope_is_one_feature_with_its_measures(charge):
 
 def test_the_area_follows_the_amount_down_to_a_few_times_the_detection_limit():
     ions = [envelope(700.0 + 10 * k, 2, peak(100, 500 * 4**k)) for k in range(5)]
-    assert detect(sum(ions, [])).intensity.tolist() == pytest.approx([area(ion) for ion in ions], rel=0.12)
+    found = detect([line for ion in ions for line in ion])
+    assert found.intensity.tolist() == pytest.approx([area(ion) for ion in ions], rel=0.12)
 
 
 def test_an_envelope_that_begins_on_the_isotope_of_another_is_uncovered():
