@@ -20,6 +20,7 @@ from mslib.align.warp import Warp, meet
 _WEAK_OVERLAP = 0.05
 _FEW_FEATURES = 0.2  # of the other branch's, in a run
 _LEAST_SIMILARITY = 1e-4
+_FEWEST_CHARGES = 30  # a short list counts as this long, so that one or two odd pairs do not discredit its charges
 BLANK, ORDINARY, FIXED = 0, 1, 2
 
 
@@ -112,26 +113,32 @@ def _join(left: Branch, right: Branch, pairing: Pairing, most_landmarks: int, sc
     lighter = min(left, right, key=lambda branch: branch.weight)
     heavier = right if lighter is left else left
     is_stray = pairing.overlap < _WEAK_OVERLAP or lighter.size < _FEW_FEATURES * heavier.size
+    # A cohort that has begun with a blank cannot move, and is no scale for the samples that follow.
+    is_stray |= heavier.standing == FIXED and heavier.size < _FEW_FEATURES * lighter.size
+    is_blank = lighter.standing == BLANK
     follows = is_stray or left.standing != right.standing
     pull = float(lighter is left) if follows else right.runs / (left.runs + right.runs)
     # Scaling a blank up to the samples would make its carry-over look like theirs.
-    warps = meet(
-        left.landmarks, right.landmarks, pairing, pull, "none" if is_stray or not lighter.standing else scaling
-    )
-    moved = [warp.move(side.landmarks) for side, warp in zip((left, right), warps)]
+    warps = meet(left.landmarks, right.landmarks, pairing, pull, "none" if is_stray or is_blank else scaling)
     composed = {
         name: earlier.then(warp) if earlier else warp
         for side, warp in zip((left, right), warps)
         for name, earlier in (side.warps.items() or [(side.name, None)])
     }
-    if is_stray and lighter.runs == 1:  # it must not change what later runs are aligned to, either
+    if follows and (is_blank or (is_stray and lighter.runs == 1)):
+        # It must not change what later runs are aligned and scaled to, either.
         node = replace(heavier, name=min(left.name, right.name), warps=composed)
     else:
+        moved = [warp.move(side.landmarks) for side, warp in zip((left, right), warps)]
         landmarks = combine(moved[0], moved[1], (pairing.left, pairing.right), 2 * most_landmarks)
         standing = max(left.standing, right.standing)
         node = Branch(min(left.name, right.name), left.runs + right.runs, landmarks, standing, composed)
-    charges = left.landmarks["charge"].to_numpy()[pairing.left], right.landmarks["charge"].to_numpy()[pairing.right]
-    known = (charges[0] != 0) & (charges[1] != 0)
-    agreement = float((charges[0] == charges[1])[known].mean()) if known.any() else np.nan
+    agreement = _charge_agreement(left.landmarks, right.landmarks, pairing)
     measures = pairing.similarity, len(pairing.left), pairing.mz_spread, pairing.rt_spread, agreement
     return node, Join(left.name, right.name, *measures, lighter.name if is_stray else None)
+
+
+def _charge_agreement(left: pd.DataFrame, right: pd.DataFrame, pairing: Pairing) -> float:
+    a, b = left["charge"].to_numpy()[pairing.left], right["charge"].to_numpy()[pairing.right]
+    known = (a != 0) & (b != 0)
+    return float(1 - (a != b)[known].sum() / max(known.sum(), _FEWEST_CHARGES)) if known.any() else np.nan

@@ -36,15 +36,18 @@ def as_landmarks(features: pd.DataFrame, most: int) -> pd.DataFrame:
         "channel": channel(features),
         "runs": features["n_runs"].to_numpy(np.float64) if "n_runs" in features else 1.0,
     }
-    return strongest(pd.DataFrame(table), most)
+    landmarks = strongest(pd.DataFrame(table), most)
+    # A row that a list repeats would make its own pair ambiguous.
+    return landmarks.drop_duplicates(["position", "rt", "channel"], ignore_index=True)
 
 
 def strongest(landmarks: pd.DataFrame, most: int) -> pd.DataFrame:
-    """The most often seen and most intense of each stretch of time, in order of m/z."""
+    """The most often seen and most intense of each channel and stretch of time, in order of m/z."""
     keep = np.arange(len(landmarks))
     if len(landmarks) > most:
         runs, level = landmarks["runs"].to_numpy(), landmarks["level"].to_numpy()
-        segments = np.array_split(np.argsort(landmarks["rt"].to_numpy(), kind="stable"), _TIME_SEGMENTS)
+        in_time = np.lexsort((landmarks["rt"].to_numpy(), landmarks["channel"].to_numpy()))
+        segments = np.array_split(in_time, _TIME_SEGMENTS)
         keep = np.concatenate([it[np.lexsort((-level[it], -runs[it]))[: most // _TIME_SEGMENTS]] for it in segments])
     order = np.lexsort((landmarks["rt"].to_numpy()[keep], landmarks["position"].to_numpy()[keep]))
     return landmarks.iloc[keep[order]].reset_index(drop=True)

@@ -97,6 +97,7 @@ def _pair(left: pd.DataFrame, right: pd.DataFrame, search: _Search) -> Pairing:
     same_mz = np.abs(ppm) <= mz_window
     span = max(np.ptp(left["rt"].to_numpy()), np.ptp(right["rt"].to_numpy()), _LONGEST_BLIND_SHIFT)
     drift, rt_window, segments = _coarse_drift(left_rt[same_mz], shift[same_mz], span)
+    rt_window = _telling_window(i[same_mz], j[same_mz], np.abs(shift - drift(left_rt))[same_mz], rt_window)
 
     chosen = np.zeros(0, np.int64)
     for _ in range(_ROUNDS):
@@ -117,9 +118,13 @@ def _pair(left: pd.DataFrame, right: pd.DataFrame, search: _Search) -> Pairing:
     significant = found - 2 * segments >= 1.5 * chance + 5 * np.sqrt(chance + 1)
     most_of_a_short_list = found >= 0.5 * min(len(left), len(right)) and found > 1.5 * chance
     chosen = _unambiguous(i, j, inside)
-    if not (significant or most_of_a_short_list) or not len(chosen):
-        return UNRELATED
-    return Pairing(i[chosen], j[chosen], mz_spread, rt_spread, found - chance)
+    if (significant or most_of_a_short_list) and len(chosen):
+        return Pairing(i[chosen], j[chosen], mz_spread, rt_spread, found - chance)
+    # Where all features share a time or an m/z, swapping partners changes nothing, and `chance` says nothing.
+    # But chance never pairs most of both maps one to one in narrow windows.
+    if len(chosen) > 0.6 * max(len(left), len(right)) and rt_spread <= USUAL_SECONDS:
+        return Pairing(i[chosen], j[chosen], mz_spread, rt_spread, len(chosen))
+    return UNRELATED
 
 
 def _within(left: pd.DataFrame, right: pd.DataFrame, ppm: float) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +143,13 @@ def _unambiguous(i: np.ndarray, j: np.ndarray, inside: np.ndarray) -> np.ndarray
     return chosen[(np.bincount(i)[i] == 1) & (np.bincount(j)[j] == 1)]
 
 
+def _telling_window(i: np.ndarray, j: np.ndarray, distance: np.ndarray, window: float) -> float:
+    """Narrowed if nearly every pair in it is ambiguous, as among close isomers."""
+    while window > USUAL_SECONDS and len(_unambiguous(i, j, distance <= window)) < 0.05 * (distance <= window).sum():
+        window /= 2
+    return window
+
+
 def _coarse_drift(rt: np.ndarray, shift: np.ndarray, span: float) -> tuple[Trend, float, int]:
     """Where the shifts crowd in each stretch of ascending `rt`: the drift, a window, and the stretches that told."""
     for count in (min(20, len(rt) // 25), 1):
@@ -150,7 +162,7 @@ def _coarse_drift(rt: np.ndarray, shift: np.ndarray, span: float) -> tuple[Trend
                 centre[1:-1] = np.median([centre[:-2], centre[1:-1], centre[2:]], axis=0)
             return Trend(time, centre), 3 * float(np.median(width)), len(told)
     plausible = shift[np.abs(shift) <= _LONGEST_BLIND_SHIFT]
-    return Trend.constant(np.median(plausible) if len(plausible) >= 3 else 0.0), _WINDOW_SPREADS * USUAL_SECONDS, 0
+    return Trend.constant(np.median(plausible) if len(plausible) >= 2 else 0.0), _WINDOW_SPREADS * USUAL_SECONDS, 0
 
 
 @kernel

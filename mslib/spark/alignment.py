@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mslib.align.guide_tree import ORDINARY, Branch, Comparison, Join, align_group
+from mslib.align.guide_tree import BLANK, ORDINARY, Branch, Comparison, Join, align_group
 from mslib.align.landmarks import as_landmarks, group_alike, sketch
 from mslib.align.pairing import USUAL_PPM, USUAL_SECONDS
 from mslib.align.warp import Warp
@@ -157,6 +157,8 @@ def _conclude(
     if not params.recalibrate:
         mz_spread = float(np.sqrt(mz_spread**2 + 2 * np.mean([it.ppm**2 for it in warps])))
         warps = [replace(warp, ppm=0 * warp.ppm, ppm_slope=0.0) for warp in warps]
+    # A blank would have the factor of whichever samples it met first.
+    warps = [replace(it, log_scale=0 * it.log_scale) if of.standing == BLANK else it for it, of in zip(warps, leaves)]
     last = [Join(min(roots[: place + 1]), root) for place, root in enumerate(roots[1:])]
     agreement = _typical([join.charge_agreement for join in measured], 0.5, 1.0)
     families = [family_of[leaf] for leaf in range(len(leaves))]
@@ -167,9 +169,9 @@ def _strays(leaves: int, joins: list[Join]) -> list[str | None]:
     doubts: list[str | None] = [None] * leaves
     below = {name: [name] for name in range(leaves)}
     for join in joins:
-        if join.stray is not None and len(below[join.stray]) <= max(1, leaves // 4):
+        if join.stray is not None:
             for leaf in below[join.stray]:
-                doubts[leaf] = "shares few features with the other runs, so it is not normalised to them"
+                doubts[leaf] = "shares few features with the main group of runs, so it is not normalised to them"
         below[min(join.left, join.right)] = below.pop(join.left) + below.pop(join.right)
     return doubts
 

@@ -43,7 +43,7 @@ def write_alignment(
 
 
 def run_warps(leaves: Sequence[Leaf], alignment: Alignment, earlier: Mapping[int, EarlierAlignment]) -> dict[str, Warp]:
-    warps = {}
+    warps: dict[str, Warp] = {}
     for name, (leaf, warp) in enumerate(zip(leaves, alignment.warps)):
         warps |= (
             {run: it.then(warp) for run, it in earlier[name].warps.items()} if name in earlier else {leaf.name: warp}

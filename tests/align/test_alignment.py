@@ -82,6 +82,29 @@ def test_an_ambiguous_pair_is_no_anchor():
     assert left["rt"][0] not in right["rt"][pairing.right].to_numpy()
 
 
+@pytest.mark.parametrize(
+    ("change", "anchors"),
+    [
+        (lambda run: pd.concat([run, run]), 30),
+        (lambda run: run.assign(rt=300.0), 30),
+        (lambda run: run.assign(mz=500.0, rt=np.cumsum(run["rt"]) / 5)[:10], 10),
+        (lambda run: pd.concat([run, run.assign(rt=run["rt"] + 60)]), 60),
+        (lambda run: run[:2], 2),
+    ],
+    ids=["repeated rows", "one time", "one m/z", "close isomers", "two features"],
+)
+def test_degenerate_lists_are_paired_with_their_shifted_copies(change, anchors):
+    run = change(random_run(np.random.default_rng(0), 30))
+    left, right, pairing = pair(run, run.assign(rt=run["rt"] + 45))
+    assert len(pairing.left) == anchors
+    np.testing.assert_allclose(right["rt"].to_numpy()[pairing.right] - left["rt"].to_numpy()[pairing.left], 45)
+
+
+def test_a_polarity_that_fewer_runs_have_keeps_its_landmarks():
+    consensus = random_run(np.random.default_rng(0)).assign(polarity=[1, -1] * 200, n_runs=[9, 3] * 200)
+    assert as_landmarks(consensus, 100)["channel"].value_counts().tolist() == [50, 50]
+
+
 @given(seeds, st.floats(0, 1))
 def test_two_runs_meet_on_rising_warps(seed, pull):
     rng = np.random.default_rng(seed)

@@ -157,6 +157,11 @@ def test_unrelated_empty_and_sparse_runs_are_flagged_and_bend_no_other(no_jvm, t
     assert "void" in pd.read_csv(tmp_path / "out" / "matrix.tsv", sep="\t")
 
 
+def test_every_run_that_is_not_normalised_is_flagged(no_jvm, tmp_path):
+    result, _ = run_lists(no_jvm, tmp_path, small_study(runs=4), lambda it, run: it[it["ion"] < 60] if run > 1 else it)
+    assert list(statuses(result).values()) == ["ok", "ok", "flagged", "flagged"]
+
+
 def test_polarities_are_never_linked(no_jvm, tmp_path):
     def both(features, run):
         negative = features.assign(
@@ -193,6 +198,7 @@ def test_a_handful_of_features(no_jvm, tmp_path):
         ({"a": [(400.0, 100, 2, 10)]}, 1),
         ({"a": [], "b": []}, 0),
         ({"a": [(400.0, 100, 2, 10)], "b": [(400.0, 100, 2, 10)]}, 1),
+        ({"a": [(400.0, 100, 2, 10), (500.0, 200, 2, 10)], "b": [(400.0, 100, 2, 10), (500.0, 200, 3, 10)]}, 3),
         ({"a": [(400.0, 100, 2, 10)] * 2, "b": [(400.0, 100, 3, 10)]}, 3),
     ],
 )
