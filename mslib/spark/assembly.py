@@ -63,7 +63,7 @@ def assemble(job: Job, study: Study, params: MergeParams, complete: WriteBlocks 
             linked = link_blocks(job, leaves, alignment, _sources(study, leaves, alignment), params.link, first_id)
     block_of = linked.blocks.of if linked else partial(np.zeros_like, dtype=int)
     ids = None if study.ids is None else BlockIds.stage(job.draft, study.ids, block_of, params.ids)
-    annotate = ids and partial(ids.annotate, link_tolerance=linked and linked.model.windows[0])
+    annotate = partial(ids.annotate, link_tolerance=linked.model.windows[0] if linked else None) if ids else None
     write = partial(_write_block, BlockWriter(job.draft, names, design, annotate))
     with job.stage("write" if complete is write_blocks else "fill"):
         warps = {leaf.name: warp for leaf, warp in zip(leaves, alignment.warps)}
@@ -79,15 +79,20 @@ def _usable_runs(earlier: EarlierMap, study: Study) -> list[int]:
 
 
 def write_runs(job: Job, study: Study, leaves: Sequence[Leaf], alignment: Alignment) -> None:
-    doubts = {leaf.name: doubt for leaf, doubt in zip(leaves, alignment.doubts) if doubt}
-    job.warnings += [f"{name}: {doubt}." for name, doubt in doubts.items()]
+    doubts: dict[str, str] = {}
+    for number, (leaf, text) in enumerate(zip(leaves, alignment.doubts)):
+        is_map = number < len(study.earlier)
+        if text and (leaf.summary["features"] or not is_map):  # the runs of an empty MasterMap are flagged already
+            job.warnings.append(f"{leaf.name}: {text}.")
+            runs = study.runs["run"].iloc[_usable_runs(study.earlier[number], study)] if is_map else [leaf.name]
+            doubts |= dict.fromkeys(runs, text)
     doubt = study.runs["run"].map(doubts).fillna("")
     messages = ["; ".join(filter(None, texts)) or None for texts in zip(doubt, study.runs["message"].fillna(""))]
-    runs = study.runs.assign(status=study.runs["status"].mask(doubt != "", "flagged"), message=messages)
-    job.draft.write("runs", runs)
+    status = study.runs["status"].mask(doubt != "", "flagged")
+    job.draft.write("runs", study.runs.assign(status=status, message=messages))
     job.draft.write("samples", study.sheet)
     job.estimated["align"] = {"mz_spread_ppm": alignment.mz_spread, "rt_spread": alignment.rt_spread}
-    counts = runs["status"].value_counts()
+    counts = status.value_counts()
     job.summary.insert(
         0, f"Runs: {', '.join(f'{counts[it]:,} {it}' for it in ('ok', 'flagged', 'failed') if it in counts)}."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +31,33 @@ def load_sheet(samples: PathLike | None, runs: Sequence[str]) -> pd.DataFrame:
     return sheet
 
 
+def join_sheets(sheets: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The sheets of different runs as one. A sheet that counts `order` afresh is given batches of its own."""
+    spelling: dict[str, str] = {}
+    joined, taken = [], set[tuple[str, float]]()
+    for sheet in sheets:
+        names = [spelling.get(name.strip().lower(), name) for name in sheet]
+        sheet = sheet.set_axis(names, axis=1) if len(set(names)) == len(names) else sheet
+        spelling = {name.strip().lower(): name for name in sheet} | spelling
+        given, number = sheet, 1
+        while not taken.isdisjoint(_injections(sheet)):
+            number, column = number + 1, spelling.setdefault("batch", "batch")
+            batch = given[column].fillna("") if column in given else pd.Series("", given.index)
+            sheet = given.assign(**{column: (batch + f" ({number})").str.strip()})
+        if number > 1:
+            logging.getLogger("mslib").warning(
+                f"mslib: the sheet of '{sheet['run'].iloc[0]}' repeats another's batch and order, so its runs count as "
+                f"other batches, marked ({number}); a sheet of all runs overrides that"
+            )
+        taken |= _injections(sheet)
+        joined.append(sheet)
+    return pd.concat(joined).sort_values("run", ignore_index=True)
+
+
+def _injections(sheet: pd.DataFrame) -> set[tuple[str, float]]:
+    return {(batch, order) for batch, order in zip(_label(sheet, "batch"), _order(sheet)) if np.isfinite(order)}
+
+
 def blanks(sheet: pd.DataFrame) -> np.ndarray:
     return _label(sheet, "type").eq("blank").to_numpy()
 
@@ -46,7 +74,11 @@ def read_design(job: Job, sheet: pd.DataFrame, usable: np.ndarray, params: Norma
     def each_batch_has(runs: np.ndarray, fewest: int) -> bool:
         return bool(np.bincount(batch[runs], minlength=batch.max() + 1)[batches].min() >= fewest)
 
-    if params.batches and params.method != "none" and (len(batches) > 1 or (has_order and is_qc.any())):
+    is_wanted = params.batches and params.method != "none"
+    if is_wanted and is_qc.any() and not has_order and np.isfinite(order[measured]).any():
+        lacking = sheet["run"][measured & ~np.isfinite(order)].iloc[0]
+        job.warnings.append(f"Drift was not corrected: that needs the order of every run, and '{lacking}' has none.")
+    if is_wanted and (len(batches) > 1 or (has_order and is_qc.any())):
         if each_batch_has(is_qc, FEWEST_QCS_IN_A_BATCH):
             reference, follows_drift = is_qc, has_order
             what = "drift and batch" if has_order else "batch"

@@ -60,17 +60,14 @@ class EarlierMap:
 
     def features(self, part: int, warp: Warp) -> pd.DataFrame:
         """One part of the MasterMap, moved by `warp`, with each row's m/z as `place`."""
-        rows = self._renamed(read_frame(self.stored.part_paths("mastermap")[part]))
+        rows = read_frame(self.stored.part_paths("mastermap")[part])
         consensus = read_frame(self.stored.part_paths("consensus")[part]).set_index("feature_id")
         shared = consensus[[name for name in ("mz", "polarity", "faims_cv") if name in consensus]]
         rows = rows.drop(columns="identification", errors="ignore").join(
             shared.rename(columns={"mz": "place"}), "feature_id"
         )
         # Drift and batches are corrected afresh over all the runs, so start again from the runs' own scales.
-        scale, rt, warps = np.ones(len(rows)), rows["rt"].to_numpy(), self.warps()
-        for run, members in rows.groupby("run").indices.items():
-            scale[members] = warps[run].scale(rt[members])
-        rows["intensity_normalized"] = rows["intensity"] * scale
+        rows = self._renamed(rows.assign(intensity_normalized=rows["intensity"] * self._scales(rows)))
         if self.is_extended:
             return rows
         mz, time = rows["mz"].to_numpy(), rows["rt_aligned"].to_numpy()
@@ -81,6 +78,15 @@ class EarlierMap:
             rt_aligned=warp.time(time),
             intensity_normalized=rows["intensity_normalized"] * warp.scale(time),
         )
+
+    def _scales(self, rows: pd.DataFrame) -> np.ndarray:
+        """`Warp.scale` for each value. Every part needs every run's, so no table or Warp is made for each run."""
+        knots = self.stored.read("warps", ["run", "rt", "scale"])
+        knots_of, times, logs = knots.groupby("run").indices, knots["rt"].to_numpy(), np.log(knots["scale"].to_numpy())
+        rt, log_scale = rows["rt"].to_numpy(), np.zeros(len(rows))
+        for run, members in rows.groupby("run").indices.items():
+            log_scale[members] = np.interp(rt[members], times[knots_of[run]], logs[knots_of[run]])
+        return np.exp(log_scale)
 
 
 def pooled_ids(earlier: Sequence[EarlierMap], new: pd.DataFrame | None = None) -> pd.DataFrame | None:

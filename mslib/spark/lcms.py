@@ -15,12 +15,12 @@ from mslib.io.discover import InputFile
 from mslib.io.feature_lists import find_runs, holder
 from mslib.params.lcms import LcmsParams
 from mslib.params.resolve import resolve
-from mslib.spark.addition import extended_sheet, new_files, open_for_adding
+from mslib.spark.addition import extended_sheet, is_up_to_date, new_files, open_for_adding
 from mslib.spark.design import blanks, load_sheet
 from mslib.spark.identify import find_id_files, read_ids
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
-from mslib.spark.result import Result
+from mslib.spark.result import Result, as_engine
 from mslib.spark.store import StoredResult
 
 if TYPE_CHECKING:
@@ -74,6 +74,8 @@ def lcms(
     sheet = extended_sheet(earlier, samples, names) if earlier else load_sheet(samples, names)
     options = {"screen": screen, "fill": fill, "add": add}
     plan = Plan("lcms", out, params, paths + others, options, overwrite, extends=add)
+    if earlier and not files and not id_files and is_up_to_date(earlier, plan, sheet):
+        return Result(as_engine(spark), earlier)
     return run_job(spark, plan, partial(_stages, _Request(files, id_files, sheet, params, screen, fill, earlier)))
 
 
@@ -94,12 +96,13 @@ def _stages(request: _Request, job: Job) -> None:
     with job.stage("detect"):
         outcomes = detect_runs(job, request.files, params.detect, screen)
     runs, read = run_table(job, outcomes), [it for it in outcomes if not it.error]
-    earlier = []
+    earlier, failed_before = [], set[str]()
     if request.earlier:
         before = request.earlier.read("runs")
         earlier = [EarlierMap(request.earlier, dict(zip(before["run"], before["run"])), is_extended=True)]
         runs = pd.concat([before, runs]).drop_duplicates("run", keep="last")
-    if outcomes:
+        failed_before = set(before["path"][before["status"] == "failed"])
+    if any(file.path not in failed_before for file in request.files):
         job.require_some(len(read))
     write_ion_currents(job, [(it.item.run, it.stem) for it in read if it.summary["estimates"]], earlier)
     runs = runs.set_index("run").loc[request.sheet["run"]].rename_axis("run").reset_index()

@@ -108,7 +108,7 @@ def link_blocks(
     lowest = int((q > params.max_q).sum())
     sizes = [it.new_rows + it.links[:lowest].sum() - it.best_links[:lowest].sum() for it in counted.values()]
     first_ids = dict(zip(counted, (first_id + np.cumsum([0, *sizes])).tolist()))
-    _report(job, model, links, q, lowest)
+    _report(job, model, links, q, lowest, "new links" if first_id else "links")
     return Linked(job.draft, blocks, model, q, lowest, first_ids, on_driver)
 
 
@@ -129,7 +129,7 @@ _Placed = tuple[Source, int, int]
 
 def _load(placed: _Placed) -> pd.DataFrame:
     source, slot, family = placed
-    columns = source.load() | {"leaf": np.int32(slot), "family": np.int32(family)}
+    columns: dict[str, Any] = source.load() | {"leaf": np.int32(slot), "family": np.int32(family)}
     order = np.argsort(columns["place"], kind="stable")
     return pd.DataFrame(
         {name: it[order] if np.ndim(it) else np.full(len(order), it) for name, it in columns.items()}, copy=False
@@ -189,7 +189,7 @@ def _own_features(blocks: Blocks, guide: Guide, model: LinkModel, block: int, fe
     return features if is_own.all() else features[is_own].reset_index(drop=True)
 
 
-def _report(job: Job, model: LinkModel, links: np.ndarray, q: np.ndarray, lowest: int) -> None:
+def _report(job: Job, model: LinkModel, links: np.ndarray, q: np.ndarray, lowest: int, what: str) -> None:
     mz_window, rt_window = model.windows
     kept, cut = int(links[lowest:].sum()), int(links[:lowest].sum())
     wrong = float(q[lowest]) if kept else 0.0
@@ -205,7 +205,7 @@ def _report(job: Job, model: LinkModel, links: np.ndarray, q: np.ndarray, lowest
     }
     if kept + cut:
         job.summary.append(
-            f"{kept:,} links within {mz_window} and {rt_window:.0f} s, an estimated {wrong:.2%} of them wrong"
+            f"{kept:,} {what} within {mz_window} and {rt_window:.0f} s, an estimated {wrong:.2%} of them wrong"
             + (f"; {cut:,} less certain ones were cut." if cut else ".")
         )
     if cut > 0.2 * (kept + cut):

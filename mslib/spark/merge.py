@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -14,7 +15,7 @@ from mslib.io import fs
 from mslib.params.merge import MergeParams
 from mslib.params.resolve import resolve
 from mslib.spark.assembly import Study, assemble
-from mslib.spark.design import load_sheet
+from mslib.spark.design import join_sheets, load_sheet
 from mslib.spark.earlier import EarlierMap, pooled_ids
 from mslib.spark.ion_currents import write_ion_currents
 from mslib.spark.job import Job, run_job
@@ -38,19 +39,20 @@ def merge(
     overwrite: bool = False,
 ) -> Result:
     """Align and link whole MasterMaps, without their raw files. The new result numbers its features afresh."""
-    params, out = resolve(MergeParams, preset, config, settings), fs.absolute(out)
-    given = [results] if isinstance(results, str | Result) else results
+    out = fs.absolute(out)
+    given = [results] if isinstance(results, str | os.PathLike | Result) else results
     sources = sorted({it.root: it for it in map(as_stored, given)}.values(), key=lambda it: it.root)
     if len(sources) < 2:
         raise UsageError("merge needs at least two different results")
     if out in [it.root for it in sources]:
         raise UsageError(f"{out} is one of the results to merge; give the new one a folder of its own")
     earlier = _with_distinct_names(sources)
+    params = resolve(MergeParams, preset, config, settings, _agreed_parameters(sources))
     runs = pd.concat([it.table("runs") for it in earlier]).sort_values("run", ignore_index=True)
     if (twice := runs["path"][runs["status"] != "failed"].duplicated()).any():
         raise UsageError(f"{runs['path'][twice.idxmax()]} is in more than one of the results, and would count twice")
     if samples is None:
-        sheet = pd.concat([_samples(it) for it in earlier]).sort_values("run", ignore_index=True)
+        sheet = join_sheets([_samples(it) for it in earlier])
     else:
         sheet = load_sheet(samples, runs["run"].tolist())
     inputs = [*(it.path(MANIFEST) for it in sources), *map(fs.absolute, as_paths(samples))]
@@ -67,14 +69,28 @@ def _stages(runs: pd.DataFrame, sheet: pd.DataFrame, earlier: list[EarlierMap], 
     assemble(job, Study(runs, sheet, earlier=earlier, ids=pooled_ids(earlier)), params)
 
 
+def _agreed_parameters(sources: Sequence[StoredResult]) -> dict[str, Any]:
+    """So that, for one, results that were not to be normalised are not scaled to each other."""
+    given = {pair for it in sources for pair in it.manifest["parameters"].items()}
+    values = Counter(key for key, _ in given)
+    return {key: value for key, value in given if values[key] == 1}
+
+
 def _with_distinct_names(sources: Sequence[StoredResult]) -> list[EarlierMap]:
     """A name that several results use is prefixed with the result's folder."""
     runs = [it.read("runs")["run"].tolist() for it in sources]
     uses = Counter(run for names in runs for run in names)
     folders = [fs.name(it.root) for it in sources]
     prefixes = folders if len(set(folders)) == len(folders) else [f"{it}{k}" for k, it in enumerate(folders, 1)]
+
+    def distinct(run: str, prefix: str) -> str:
+        name = run
+        while uses[name] > (name == run):  # an earlier merge may have made the same name
+            name = f"{prefix}/{name}"
+        return name
+
     return [
-        EarlierMap(stored, {run: run if uses[run] == 1 else f"{prefix}/{run}" for run in names})
+        EarlierMap(stored, {run: distinct(run, prefix) for run in names})
         for stored, names, prefix in zip(sources, runs, prefixes)
     ]
 

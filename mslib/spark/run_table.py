@@ -13,7 +13,7 @@ from mslib.spark.job import Job
 
 def run_table(job: Job, outcomes: Sequence[Outcome[InputFile]]) -> pd.DataFrame:
     """Files that could not be read are also recorded as left out. A summary's `notes` become the run's message."""
-    rows = []
+    rows: list[tuple[str, str, str, str | None]] = []
     for outcome in outcomes:
         if outcome.error:
             job.leave_out(outcome.item.path, outcome.error.cause)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import mslib
+from mslib.spark.design import join_sheets
 from tests.spark.studies import median_cv, small_study, with_ions, write_lists
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -63,6 +64,38 @@ def test_a_blank_flags_its_contaminants_and_is_not_scaled_up(no_jvm, tmp_path):
     in_blank = joined[joined["run"] == "run04"].merge(result.to_pandas("consensus"), on="feature_id")
     np.testing.assert_allclose(in_blank["intensity_normalized"], in_blank["intensity_x"])
     assert (in_blank["in_blank"] == (in_blank["ion"] < 40)).mean() > 0.97
+
+
+def test_a_blank_that_resembles_one_sample_does_not_change_its_scale(no_jvm, tmp_path):
+    def carry_over(features, run):
+        first = STUDY.feature_list(0)
+        return first.assign(intensity=first["intensity"] / 100) if run == 1 else features
+
+    sheet = SHEET[["run"]][:4].assign(type=["sample", "blank", "sample", "sample"])
+    _, joined = run_with(no_jvm, tmp_path, sheet, carry_over)
+    blank = joined[joined["run"] == "run02"]
+    np.testing.assert_allclose(blank["intensity_normalized"], blank["intensity"])
+    level = joined.groupby("run")["intensity_normalized"].median()
+    assert level["run01"] == pytest.approx(level["run03"], rel=0.15)
+
+
+def test_a_missing_order_is_named(no_jvm, tmp_path):
+    result, _ = run_with(no_jvm, tmp_path, SHEET[:3].assign(type=["QC", "", "QC"], order=["1", "", "3"]))
+    assert "'run02' has none" in result.manifest["warnings"][0]
+
+
+def test_sheets_that_count_their_order_afresh_are_different_batches():
+    sheets = [
+        pd.DataFrame({"run": ["a", "b"], "Order": ["1", "2"]}),
+        pd.DataFrame({"run": ["c"], "order": ["3"]}),
+        pd.DataFrame({"run": ["d", "e"], "order": ["1", "4"]}),
+        pd.DataFrame({"run": ["f"], "order": ["1"]}),
+    ]
+    assert join_sheets(sheets).fillna("").to_dict("list") == {
+        "run": list("abcdef"),
+        "Order": list("123141"),
+        "batch": ["", "", "", "(2)", "(2)", "(3)"],
+    }
 
 
 def test_an_order_that_is_no_number_is_refused(no_jvm, tmp_path):

@@ -56,6 +56,54 @@ def test_add_takes_a_sheet_of_the_new_runs(no_jvm, tmp_path):
     assert result.to_pandas("samples")["group"].tolist() == ["a", "b", "c"]
 
 
+def test_adding_nothing_leaves_the_result_as_it_is(no_jvm, tmp_path):
+    write_lists(tmp_path / "runs", STUDY, range(2))
+    (sheet := tmp_path / "sheet.csv").write_text("run,group\nrun01,a\nrun02,\n")
+    first = mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", samples=sheet).manifest
+    for samples in (None, sheet):
+        assert mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", samples=samples, add=True).manifest == first
+    sheet.write_text("run,group\nrun01,a\nrun02,b\n")
+    result = mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", samples=sheet, add=True)
+    assert result.to_pandas("samples")["group"].tolist() == ["a", "b"]
+
+
+def test_add_tries_a_failed_run_again_and_keeps_its_labels(no_jvm, tmp_path):
+    write_lists(tmp_path / "runs", STUDY, range(2))
+    (tmp_path / "runs" / "run02.csv").write_text("mz,rt,charge,intensity\n-1,1,1,1\n")
+    (tmp_path / "sheet.csv").write_text("run,group\nrun01,a\nrun02,b\n")
+    mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", samples=tmp_path / "sheet.csv")
+    assert len(mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", add=True).manifest["left_out"]) == 1
+    write_lists(tmp_path / "runs", STUDY, [1])
+    result = mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", add=True)
+    assert result.to_pandas("runs")["status"].tolist() == ["ok", "ok"]
+    assert result.to_pandas("samples")["group"].tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize("ions", [0, 60])
+def test_added_samples_are_not_scaled_to_a_first_run_with_next_to_nothing(no_jvm, tmp_path, ions):
+    write_lists(tmp_path / "old", STUDY, [0], lambda it, _: it[it["ion"] < ions].assign(intensity=1.0))
+    write_lists(tmp_path / "new", STUDY, [1])
+    mslib.lcms(no_jvm, tmp_path / "old", tmp_path / "out")
+    result = mslib.lcms(no_jvm, tmp_path / "new", tmp_path / "out", add=True)
+    mastermap = result.to_pandas("mastermap")
+    np.testing.assert_allclose(mastermap["intensity_normalized"], mastermap["intensity"])
+    assert [warning.split(":")[0] for warning in result.manifest["warnings"]] == (["run02"] if ions else [])
+
+
+def test_merge_keeps_agreed_parameters_and_flags_an_unrelated_result(no_jvm, tmp_path):
+    write_lists(tmp_path / "a", STUDY, [0])
+    write_lists(tmp_path / "b", STUDY, [1])
+    write_lists(tmp_path / "c", small_study(seed=9), [2])
+    settings = {"normalize.method": "none"}
+    parts = [mslib.lcms(no_jvm, tmp_path / name, tmp_path / f"map_{name}", settings=settings) for name in "abc"]
+    result = mslib.merge(no_jvm, parts, tmp_path / "out")
+    mastermap = result.to_pandas("mastermap")
+    np.testing.assert_allclose(mastermap["intensity_normalized"], mastermap["intensity"])
+    assert result.to_pandas("runs")["status"].tolist() == ["ok", "ok", "flagged"]
+    with pytest.raises(mslib.UsageError, match="at least two"):
+        mslib.merge(no_jvm, tmp_path / "map_a", tmp_path / "one")
+
+
 def test_add_keeps_filled_values_and_the_reasons_for_gaps(no_jvm, tmp_path):
     write_study(str(tmp_path), runs=4, peptides=300, seconds=300, absent=0.2)
     runs = sorted((tmp_path / "runs").iterdir())
