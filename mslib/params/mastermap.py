@@ -44,5 +44,5 @@ class MatrixParams:
 
 @dataclass(frozen=True)
 class FillParams:
-    fdr: float = setting(0.05, "Share of filled values that may be chance signal, estimated from decoys", low=0, high=1)
+    fdr: float = setting(0.1, "Share of filled values that may be chance signal, estimated from decoys", low=0, high=1)
     min_share: float = setting(0.05, "Seek a feature if at least this share of the runs has it", low=0, high=1)
