@@ -69,7 +69,7 @@ def _elsewhere(targets: pd.DataFrame, window: float, start: float, end: float) -
 
 def _once_each(accepted: pd.DataFrame, targets: pd.DataFrame) -> pd.Index:
     """Where two rows found the same signal, the one that it suits better keeps it."""
-    found = accepted.assign(channel=channel(targets.loc[accepted.index]), fwhm=targets["fwhm"])
+    found = accepted.assign(channel=channel(targets.loc[accepted.index]), fwhm=targets.loc[accepted.index, "fwhm"])
     found = found.sort_values(["channel", "mz"], kind="stable")
     mz, rt, score, width, series = (
         found[name].to_numpy(np.float64) for name in ("mz", "rt", "score", "fwhm", "channel")

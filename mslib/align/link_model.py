@@ -28,7 +28,7 @@ from mslib.align.link_score import (
 from mslib.params.base import Tolerance
 
 _COVARIATES = 4
-_SMALLEST_SCALES = (0.05, 0.1, 0.03, 0.03, 0.03)  # ppm, seconds, and three on a log scale
+_SMALLEST_SCALES = (0.2, 0.4, 0.03, 0.03, 0.03)  # ppm, seconds, and three on a log scale
 _TAILS = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 10.0)
 _FEWEST_RESIDUALS = 100
 _RELIABLE_CHARGE = 0.93
