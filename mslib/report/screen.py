@@ -10,6 +10,7 @@ import pandas as pd
 
 from mslib.errors import UsageError
 from mslib.params.resolve import suggestion
+from mslib.report.figure import fixed_figure
 from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, new_figure
 from mslib.stats.mixture import TwoNormals
 
@@ -44,7 +45,8 @@ def before_and_after(result: ResultView, run: str | None = None, mz: Any = None)
     )
     signals = _of_run(result, "compound_signals", run)
     series = table["series"].to_numpy()[points["chromatogram"].to_numpy()]
-    figure, axes = new_figure(len(shown), 2, height=0.6 + 1.4 * len(shown), squeeze=False, sharex=True)
+    height, spaces = 0.7 + 1.4 * len(shown), {"hspace": 0.35, "wspace": 0.15}
+    figure, axes = fixed_figure(len(shown), 2, height=height, top=0.55, squeeze=False, sharex=True, gridspec_kw=spaces)
     for (before, after), row in zip(axes, shown.itertuples()):
         own = points[points["chromatogram"] == row.chromatogram]
         scans = points[series == row.series].drop_duplicates("scan").sort_values("scan")
@@ -62,8 +64,8 @@ def before_and_after(result: ResultView, run: str | None = None, mz: Any = None)
         )
     for panel in axes[-1]:
         panel.set_xlabel("Retention time (s)")
-    figure.supylabel("Intensity", fontsize=9)
-    figure.suptitle(run, fontsize=10)
+    figure.supylabel("Intensity", x=0.01, fontsize=8.5)
+    figure.suptitle(run, y=1 - 0.05 / height, fontsize=10)
     return figure
 
 
@@ -127,7 +129,7 @@ def mqi_mixture(result: ResultView, run: str | None = None) -> Figure | None:
     def scaled(mqi: Any) -> Any:
         return np.arctanh(np.minimum(np.sqrt(mqi), 0.9999)) if is_anchored else np.sqrt(mqi)
 
-    figure, (counts, curve) = new_figure(1, 2)
+    figure, (counts, curve) = fixed_figure(1, 2, height=3.3, top=0.35)
     values = scaled(table["mqi"])
     edges = np.linspace(min(values.min(), 0.5), max(values.max(), 1), 51)
     groups = [values[~table["compound"]], values[table["compound"]]]

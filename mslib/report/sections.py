@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import LogFormatter, NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogFormatter, NullLocator, ScalarFormatter
 
 import mslib.report
 from mslib.errors import UsageError
@@ -100,4 +100,4 @@ def _plain_ticks(axis: Any) -> None:
     is_far_from_one = axis.axis_name == "y" and not 1e-4 < reach < 2e4
     if isinstance(formatter, LogFormatter) or (isinstance(formatter, ScalarFormatter) and is_far_from_one):
         use_compact_numbers(axis)
-        axis.set_minor_formatter(NullFormatter())
+        axis.set_minor_locator(NullLocator())

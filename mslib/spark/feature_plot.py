@@ -21,7 +21,7 @@ from mslib.params.base import Tolerance
 from mslib.report.chromatograms import Chromatogram, draw_chromatograms
 from mslib.report.run_plots import Runs, checked_runs
 from mslib.report.sample import evenly
-from mslib.scans import PeakMap, Scan
+from mslib.scans import PeakMap, Scan, Series
 from mslib.spark.store import StoredResult
 
 if TYPE_CHECKING:
@@ -129,17 +129,19 @@ def _extract(
     if is_feature_list(path):
         raise InputError(path, "a feature list has no spectra")
     observed = mzs / warp.mz_factor(mzs, warp.own_time(np.array(feature["rt"])))
-    peak_maps = collect(_scans(path, feature, *warp.own_time(np.array(span))))
-    curves = [(warp.time(peaks.rt), _summed(peaks, observed, widths)) for peaks in peak_maps]
-    return max(curves, key=lambda curve: curve[1].sum(), default=(np.zeros(0), np.zeros(0)))  # of the scan windows
+    found = collect(_scans(path, feature, *warp.own_time(np.array(span))))
+    return (warp.time(found[0].rt), _summed(found[0], observed, widths)) if found else (np.zeros(0), np.zeros(0))
 
 
 def _scans(path: str, feature: dict[str, Any], start: float, end: float) -> Iterator[Scan]:
+    """Those that could hold the feature, as one series: a stretch of a run is too short to tell its windows from."""
     for scan in read_scans(path):
+        low, high = scan.series.window or (0, math.inf)
         voltage = feature.get("faims_cv", scan.series.faims_cv)
         same_voltage = voltage is None or math.isclose(voltage, scan.series.faims_cv or 0, abs_tol=0.01)
-        if start <= scan.rt <= end and scan.series.polarity * feature.get("polarity", 0) >= 0 and same_voltage:
-            yield scan
+        same_polarity = scan.series.polarity * feature.get("polarity", 0) >= 0
+        if start <= scan.rt <= end and low - 1 <= feature["mz"] <= high + 1 and same_polarity and same_voltage:
+            yield scan._replace(series=Series())
 
 
 def _summed(peaks: PeakMap, mzs: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from PIL import Image
 
 import mslib
 from mslib.errors import MslibError, UsageError
+from mslib.io.runs import read_scans
 from mslib.spark.feature_plot import _telling_runs
 
 
@@ -95,3 +96,12 @@ def test_raw_files_that_are_gone_or_never_were(no_jvm, raw_study, faulty, tmp_pa
 def test_an_unknown_feature(filled, feature_id, message):
     with pytest.raises(UsageError, match=message):
         filled.plot_feature(feature_id)
+
+
+def test_every_scan_counts_though_each_states_a_range_of_its_own(no_jvm, real_data, tmp_path):
+    path = next(real_data("lcms/rams_qexactive").glob("LB12HL_AB*"))
+    result = mslib.lcms(no_jvm, path, tmp_path, preset="small-molecule")
+    feature = result.to_pandas("consensus").nlargest(1, "intensity")["feature_id"].item()
+    (axes,) = result.plot_feature(feature).axes
+    start, end = axes.get_xlim()
+    assert axes.lines[0].get_xdata() == pytest.approx([it.rt for it in read_scans(str(path)) if start <= it.rt <= end])
