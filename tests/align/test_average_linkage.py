@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.cluster.hierarchy import cut_tree, fcluster, linkage
 from scipy.spatial.distance import pdist
 
 from mslib.align.average_linkage import average_linkage, flat_clusters
@@ -49,7 +49,7 @@ def test_the_cut_by_count_equals_scipys(block, size):
     n = len(block[0])
     count = max(n // size, 1)
     ours = flat_clusters(n, average_linkage(*block, clusters=count))
-    assert partition(ours) == partition(fcluster(scipy_tree(*block), count, "maxclust"))
+    assert partition(ours) == partition(cut_tree(scipy_tree(*block), count).ravel())
 
 
 @given(blocks(), st.sampled_from([0.01, 0.1, 1.0]))
