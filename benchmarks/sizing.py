@@ -26,9 +26,8 @@ class Metered(engine.InProcessEngine):
 
     def by_block(self, label, split, items, *arguments, **options):
         for item in items:
-            for _, rows in split(item):
-                self.costs["shuffle"] += len(engine._pack(rows))
-        self.piece = rows.head(4)
+            self.costs["shuffle"] += sum(len(payload) for _, payload in engine._pieces(split, [item]))
+        self.piece = next(iter(split(items[0])))[1].head(4)
         start = time.process_time()
         values = super().by_block(label, split, items, *arguments, **options)
         self.costs[label] += time.process_time() - start
@@ -57,10 +56,9 @@ def report(runs, out):
     for name, cost in costs.items():
         print(f"{name:<34}{cost / len(runs):>12,.2f} for each of {len(runs)} runs")
     start = time.process_time()
-    engine._unpack([engine._pack(metered.piece.iloc[0:4]) for _ in range(1000)])
-    print(
-        f"A piece of one run in one block: {time.process_time() - start:.2f} ms, {len(engine._pack(metered.piece))} B"
-    )
+    for _ in range(100):
+        engine._pieces(lambda _: [(0, metered.piece.iloc[0:4])], range(10))
+    print(f"Cutting one run's piece of one block: {time.process_time() - start:.2f} ms")
 
 
 if __name__ == "__main__":

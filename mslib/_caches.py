@@ -33,10 +33,9 @@ def cache_zipped_kernels() -> None:
     """
     if os.path.isfile(__file__):
         return
-    from numba import config
     from numba.core import caching
 
-    root = Path(config.CACHE_DIR or cache_folder(), f"kernels-{__version__}")
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder(), f"kernels-{__version__}")
 
     class ByModule(caching._CacheLocator):
         def __init__(self, function: Callable[..., Any], file: str) -> None:

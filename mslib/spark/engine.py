@@ -82,15 +82,15 @@ class Engine:
         """Partition rows by block, and give each block that has any to `reduce` in a pandas UDF.
 
         `split` yields the (block, rows) of an item; `reduce` gets a block's rows in the order of the items.
-        `blocks` is about how many there are. Rows cross the JVM as one Arrow buffer per item and block,
+        `blocks` is about how many there are. Rows cross the JVM as one Arrow buffer per task and block,
         which it moves without converting them.
         """
         with Progress(label, blocks, self._shows_progress) as progress:
             if on_driver or not items:
                 pieces = defaultdict(list)
                 for item in items:
-                    for block, rows in split(item):
-                        pieces[int(block)].append(_pack(rows))
+                    for block, payload in _pieces(split, [item]):
+                        pieces[block].append(payload)
                 return {block: reduce(block, _unpack(pieces.pop(block))) for block in progress.track(sorted(pieces))}
             tasks, chunks = self._tasks(items, per_task)
             partitions = max(1, min(blocks, _MOST_TASKS))
@@ -126,10 +126,12 @@ class InProcessEngine(Engine):
     """Runs every stage in this process, for tests and for compiling the kernels ahead of time."""
 
     def map(self, *arguments: Any, **options: Any) -> Any:
-        return super().map(*arguments, **options | {"on_driver": True})
+        options["on_driver"] = True
+        return super().map(*arguments, **options)
 
     def by_block(self, *arguments: Any, **options: Any) -> Any:
-        return super().by_block(*arguments, **options | {"on_driver": True})
+        options["on_driver"] = True
+        return super().by_block(*arguments, **options)
 
 
 def in_background(function: Callable[[], object]) -> None:
@@ -177,17 +179,34 @@ def _explain(error: Exception) -> Exception:
     return error
 
 
-def _pack(rows: pd.DataFrame) -> bytes:
-    batch = pa.RecordBatch.from_arrays([pa.array(rows[name]) for name in rows], list(rows))
+def _as_table(rows: pd.DataFrame) -> pa.Table:
+    # A Series for each column would cost ten times all the rest, and a large study has millions of small pieces.
+    columns = rows._iter_column_arrays() if hasattr(rows, "_iter_column_arrays") else (rows[name] for name in rows)
+    return pa.Table.from_arrays([pa.array(values, from_pandas=True) for values in columns], rows.columns.tolist())
+
+
+def _joined(tables: Iterable[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables, promote_options="permissive")
+
+
+def _pack(table: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, batch.schema) as writer:
-        writer.write_batch(batch)
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table.combine_chunks())
     return sink.getvalue().to_pybytes()
 
 
 def _unpack(payloads: Iterable[bytes]) -> pd.DataFrame:
-    tables = [pa.ipc.open_stream(payload).read_all() for payload in payloads]
-    return pa.concat_tables(tables, promote_options="permissive").to_pandas(use_threads=False)
+    return _joined(pa.ipc.open_stream(payload).read_all() for payload in payloads).to_pandas(use_threads=False)
+
+
+def _pieces(split: Split[Any], items: Iterable[Any]) -> list[tuple[int, bytes]]:
+    """What the items of one task have for each block."""
+    tables = defaultdict(list)
+    for item in items:
+        for block, rows in split(item):
+            tables[int(block)].append(_as_table(rows))
+    return [(block, _pack(_joined(tables.pop(block)))) for block in list(tables)]
 
 
 def _outcome(key: int, work: Callable[[], Any]) -> pd.DataFrame:
@@ -203,19 +222,14 @@ def _map_batches(
 
 
 def _split_batches(split: Split[Any], chunks: list[bytes], batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    def pieces_of(item: Any) -> list[tuple[int, bytes]]:
-        return [(int(block), _pack(rows)) for block, rows in split(item)]
-
     for batch in batches:
         for task in batch["id"]:
-            for number, item in enumerate(pickle.loads(chunks[task])):
-                pieces = _guarded(partial(pieces_of, item))
-                if isinstance(pieces, _Failure):
-                    pieces = [(_FAILED, pickle.dumps(pieces))]
-                if pieces:
-                    frame = pd.DataFrame(pieces, columns=["block", "payload"])
-                    frame.insert(1, "position", (task << 40) + (number << 20) + frame.index)
-                    yield frame
+            pieces = _guarded(partial(_pieces, split, pickle.loads(chunks[task])))
+            if isinstance(pieces, _Failure):
+                pieces = [(_FAILED, pickle.dumps(pieces))]
+            if pieces:
+                blocks, payloads = map(list, zip(*pieces))
+                yield pd.DataFrame({"block": blocks, "position": task, "payload": payloads})
 
 
 def _reducer(reduce: Callable[[int, pd.DataFrame], Any]) -> Callable[[Any], Any]:

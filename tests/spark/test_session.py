@@ -113,8 +113,16 @@ def die_once(mark, number):
 
 def test_blocks_get_their_rows_in_the_order_of_the_items(spark, no_jvm):
     for engine in (Engine(spark), no_jvm):
-        found = engine.by_block("", digits, [31, 11, 23], numbers, blocks=2)
+        found = engine.by_block("", digits, [31, 11, 23], numbers, blocks=2, per_task=2)
         assert found == {1: [31, 11, 11], 2: [23], 3: [31, 23]}
+
+
+def test_pieces_keep_their_values_and_may_differ_in_their_columns(no_jvm):
+    first = pd.DataFrame({"mz": [1.5, float("nan")], "name": ["a", None], "count": [1, 2], "flag": [True, False]})
+    second = first.iloc[::-1].assign(extra=pd.array([7, None], "Int32"))
+    rows = no_jvm.by_block("", lambda it: [(0, it)], [first, first[:0], second], lambda _, it: it, blocks=1)[0]
+    pd.testing.assert_frame_equal(rows[list(first)], pd.concat([first, first[::-1]], ignore_index=True))
+    assert rows["extra"].fillna(0).tolist() == [0, 0, 7, 0]
 
 
 def test_a_users_error_in_a_task_arrives_as_itself(spark):
