@@ -39,9 +39,7 @@ def main():
     if not args.no_peer:
         peer = run_openms(study / "runs", args.folder / "peer.parquet", TUNED)
         linker = float(re.search(r"link ([\d.]+) s", peer.output)[1])
-        print(
-            f"OpenMS: {peer.seconds:.0f} s, linker {linker:.0f} s: {linker / ours.seconds:.1f}x mslib's whole time"
-        )
+        print(f"OpenMS: {peer.seconds:.0f} s, linker {linker:.0f} s: {linker / ours.seconds:.1f}x mslib's whole time")
         print(" ", score(study, args.folder / "peer.parquet"), flush=True)
     add(study, args.runs, args.folder / "result")
     if args.times:

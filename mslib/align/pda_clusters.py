@@ -81,7 +81,7 @@ def _join(x: np.ndarray, y: np.ndarray, weight: np.ndarray, max_gap: float, stan
             other = grid[(column * COLUMN_STRIDE + row) & (cells - 1)]
             while other >= 0:
                 if abs(x[other] - x[point]) < 1 and abs(y[other] - y[point]) < 1:
-                    tree = root_of(parent, np.int64(other))
+                    tree = root_of(parent, np.int64(other))  # type: ignore[arg-type]
                     if abs(x[other] - x[point]) < stand_in and abs(y[other] - y[point]) < stand_in:
                         proxy = tree
                     if seen_by[tree] != point:

@@ -95,7 +95,8 @@ def _fit(step: np.ndarray, level: np.ndarray, spread: float, least: float) -> tu
     """The scatter of a strong centroid, the knee and the faint end, from bands of falling intensity."""
     order = np.argsort(-level, kind="stable")
     shares = np.array([0.04, 0.1, 0.2, 0.35, 0.55, 0.75]) if len(order) > 1000 else np.empty(0)
-    levels, variances = [], []
+    levels: list[float] = []
+    variances = []
     for band in np.split(order, (shares * len(order)).astype(int)):
         spread, matched = _core_spread(step[band], spread, least)
         if levels and matched < 0.1 * len(band):

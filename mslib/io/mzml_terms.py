@@ -49,7 +49,7 @@ _CODECS = {  # name, zlib, Numpress
     "MS:1002748": ("ms-numpress short logged float compression followed by zlib compression", True, "slof"),
 }
 
-ACCESSIONS = {
+ACCESSIONS: dict[str, str] = {
     "ms level": MS_LEVEL,
     "ms1 spectrum": MS1_SPECTRUM,
     "msn spectrum": MSN_SPECTRUM,
