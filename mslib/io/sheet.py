@@ -18,8 +18,13 @@ RUN_COLUMNS = ("run", SDRF_FILE, "run name", "file", "file name", "raw file", "d
 SAMPLE_COLUMNS = ("sample", "sample name", "sample id", "source name")
 
 
-def read_sheet(path: str, runs: Sequence[str]) -> pd.DataFrame:
-    """One row for each of `runs`, in their order: `run`, `sample`, then the labels as text (None where empty)."""
+def read_sheet(path: str | None, runs: Sequence[str]) -> pd.DataFrame:
+    """One row for each of `runs`, in their order: `run`, `sample`, then the labels as text (None where empty).
+
+    With no sheet, each run is its own sample.
+    """
+    if path is None:
+        return pd.DataFrame({"run": list(runs), "sample": list(runs)}, dtype=object)
     if not fs.exists(path := fs.absolute(path)):
         raise UsageError(f"the sample sheet {path} does not exist")
     try:
@@ -49,9 +54,13 @@ def read_sheet(path: str, runs: Sequence[str]) -> pd.DataFrame:
 
 
 def _label(path: str, text: str) -> str:
-    """Labels that look the same are the same, whichever system typed them."""
     if "\ufffd" in text:
         raise UsageError(f"the sample sheet {path} has {text!r} in an unknown encoding; save it as UTF-8 or xlsx")
+    return normal_label(text)
+
+
+def normal_label(text: str) -> str:
+    """Labels that look the same are the same, whichever system typed them."""
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
@@ -71,6 +80,8 @@ class _RunIndex:
         for exact in (name, names.without_extensions(name), name.removeprefix("'")):
             if exact in self.runs:
                 return [exact]
+        if name.startswith("#"):  # a row that is left out, though its path may end in a run's name
+            return self._whole.get(_comparable(names.without_extensions(name)), [])
         plain, bare = _comparable(name), _comparable(names.without_extensions(name))
         for tail, bare_tail in zip(_tails(plain), _tails(bare)):
             if found := self._whole.get(tail) or self._whole.get(bare_tail):

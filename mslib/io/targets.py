@@ -10,7 +10,7 @@ import pandas as pd
 from mslib.errors import InputError, UsageError
 from mslib.io import fs
 from mslib.io.delimited import Table, read_table
-from mslib.io.sheet import SAMPLE_COLUMNS
+from mslib.io.sheet import SAMPLE_COLUMNS, normal_label
 
 
 def read_targets(path: str, samples: Sequence[str]) -> pd.DataFrame:
@@ -35,7 +35,8 @@ def _is_remark(cells: list[str]) -> bool:
 
 
 def _samples(table: Table, key: int, samples: Sequence[str]) -> list[str]:
-    names, known, seen = table.text(key), set(samples), set()
+    known, seen = set(samples), set()
+    names = [name if name in known else normal_label(name) for name in table.text(key)]
     for row, name in enumerate(names):
         if name not in known:
             some = ", ".join(samples[:6]) + (", ..." if len(samples) > 6 else "")

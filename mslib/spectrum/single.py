@@ -32,11 +32,15 @@ def process_spectrum(
     if params.scale.method == "pqn" and pqn_reference is None:
         raise UsageError("scale.method=pqn needs pqn_reference, the median of a study's TIC-scaled spectra")
     mz, intensity = _checked(mz, intensity)
-    return chain.process(mz, np.maximum(intensity, 0), params, pqn_reference and _checked(*pqn_reference))
+    reference = None if pqn_reference is None else _checked(*pqn_reference)
+    return chain.process(mz, np.maximum(intensity, 0), params, reference)
 
 
 def _checked(mz: ArrayLike, intensity: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    x, y = np.array(mz, np.float64), np.array(intensity, np.float64)
+    try:
+        x, y = np.array(mz, np.float64), np.array(intensity, np.float64)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"a spectrum is two arrays of numbers: {error}") from None
     if x.ndim != 1 or x.shape != y.shape:
         raise UsageError(f"a spectrum is two arrays of one length; these have the shapes {x.shape} and {y.shape}")
     if not (np.isfinite(x).all() and np.isfinite(y).all()) or (np.diff(x) < 0).any():

@@ -112,6 +112,13 @@ def test_bare_scores_are_filtered_by_their_decoys(read):
     assert read(pepxml(*hits), decoy_prefix="odd_").matches.rt.tolist() == [1, 2]
 
 
+def test_a_protein_that_is_called_rev_is_no_decoy(read):
+    real = ["sp|P04618|REV_HV1H2", "P04618|REV_HV1H2", "sp|Q9UBZ9|REV1_HUMAN"]
+    decoys = ["rev_sp|P1|A_HUMAN", "REV__P1", "sp|REV_P1|A_HUMAN", "sp|P1_REVERSED|A_HUMAN", "sp|P1|DECOY_A"]
+    found = read(pepxml(*((protein, score("q-value", 0)) for protein in real + decoys)))
+    assert [protein for (protein,) in found.matches.proteins] == real
+
+
 def test_a_peptide_of_a_target_and_a_decoy_is_a_target(read):
     found = read(pepxml(("DECOY_Q", '<alternative_protein protein="P"/>' + score("q-value", 0))))
     assert found.matches.proteins.tolist() == [("P",)]

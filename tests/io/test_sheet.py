@@ -98,3 +98,7 @@ def test_real_sdrf(real_data, name):
     expected = pd.read_csv(path := real_data(f"formats/sdrf/{name}.sdrf.tsv"), sep="\t")[::-1]
     read = read_sheet(str(path), [file.removesuffix(".raw") for file in expected["comment[data file]"]])
     assert read["assay name"].tolist() == expected["assay name"].tolist()
+
+
+def test_a_hash_leaves_out_a_row_that_gives_a_path(sheet):
+    assert sheet("run,dose\n#old/a.mzML,1\nnew/a.mzML,2\nb,3\n")["dose"] == ["2", "3"]

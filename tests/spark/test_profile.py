@@ -4,6 +4,7 @@ import pytest
 
 from mslib import profile
 from mslib.errors import UsageError
+from mslib.io.targets import read_targets
 from tests.spark.made_results import make_result
 
 UP = np.array([1.0, 2, 4, 8])
@@ -128,3 +129,8 @@ def test_targets_may_leave_samples_out(tmp_path, no_report):
 def test_a_wrong_targets_file_is_explained(profiled, tmp_path, text, message):
     with pytest.raises(UsageError, match=f"targets.csv: .*{message}"):
         profile(None, profiled, tmp_path / "out", targets=targets(tmp_path, text))
+
+
+def test_targets_name_samples_as_a_sheet_does(tmp_path):
+    (tmp_path / "targets.csv").write_text("sample,up\nSe\u0301rum\u00a01,1\nS2,2\n", "utf-8")
+    assert read_targets(str(tmp_path / "targets.csv"), ["S\u00e9rum 1", "S2"])["up"]["S\u00e9rum 1"] == 1

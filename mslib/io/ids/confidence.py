@@ -10,7 +10,8 @@ import pandas as pd
 
 from mslib.params.ids import IdsParams
 
-_DECOY = r"(^|\|)(decoy|rev|reversed?|xxx|random|shuffled?)[_:-]|^##|_(decoy|reversed)$"
+# After an accession, REV_ begins the UniProt name of a real protein: sp|P04618|REV_HV1H2.
+_DECOY = r"(^|\|)(decoy|reversed?|xxx|random|shuffled?)[_:-]|^([a-z]+\|)?rev[_:-]|^##|_(decoy|reversed)($|\|)"
 
 
 class Trusted(NamedTuple):
