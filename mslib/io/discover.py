@@ -51,17 +51,12 @@ def name_runs(paths: Sequence[str]) -> list[str]:
     """File names without extensions; where they collide or are "fid", relative paths, with extensions if need be."""
     levels = zip(*(path.split("/")[:-1] for path in paths))
     root = "/".join(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
-    relative = [_printable(path[len(root) :].lstrip("/")) for path in paths]
+    relative = [names.printable(path[len(root) :].lstrip("/")) for path in paths]
     runs = [names.without_extensions(fs.name(path)) for path in relative]
     for longer in (names.without_extensions, str):
         uses = Counter(runs)
         runs = [longer(path) if uses[run] > 1 or run == "fid" else run for run, path in zip(runs, relative)]
     return runs
-
-
-def _printable(path: str) -> str:
-    """A name that is not UTF-8 on disk, spelled so that it can be stored."""
-    return os.fsencode(path).decode("utf-8", "backslashreplace")
 
 
 def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:

@@ -13,6 +13,7 @@ from mslib.errors import InputError
 from mslib.io import archives, bruker, fs, maldi, names, slabs
 from mslib.io.discover import find_inputs, name_runs
 from mslib.io.maldi import Spot
+from mslib.io.names import printable
 from mslib.io.streams import Unreadable
 
 _COMPANIONS = {".imzml": (".ibd",), ".hdr": (".img", ".t2m")}
@@ -132,10 +133,6 @@ def _run_names(paths: Sequence[str]) -> list[str]:
     root = os.path.commonprefix(above).rfind("/") + 1  # noqa: RUF071 (addresses are among them)
     others = iter(name_runs([path for path, flex in zip(paths, is_flex) if not flex]))
     return [printable(fs.parent(path[root:])) or "fid" if flex else next(others) for path, flex in zip(paths, is_flex)]
-
-
-def printable(path: str) -> str:
-    return os.fsencode(path).decode("utf-8", "backslashreplace")
 
 
 def _spectra(file: Spot, scratch: str) -> list[Spot]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 
 RAW_RUNS = (".mzml", ".mzxml", ".cdf", ".nc", ".netcdf")
@@ -28,3 +29,8 @@ def extension(path: str) -> str:
     """The last extension in lower case, with its dot, looking through ".gz"."""
     _, dot, last = path.rpartition("/")[2].lower().removesuffix(".gz").rpartition(".")
     return dot + last if dot else ""
+
+
+def printable(path: str) -> str:
+    """A name that is not UTF-8 on disk, spelled so that it can be stored."""
+    return os.fsencode(path).decode("utf-8", "backslashreplace")

@@ -21,13 +21,11 @@ from mslib.spark.maldi_tasks import matches_by_run
 from mslib.spark.plan import PathLike
 from mslib.spark.store import StoredResult
 
-FORMATS = ("spectra-mzml", "spectra-csv", "peaks-mzml", "peaks-csv")
-
 Named = tuple[str, np.ndarray, np.ndarray]
 
 
 def export_spectra(result: StoredResult | PathLike, format: str, out: PathLike) -> None:
-    """Write one of FORMATS. Spectra are processed again from the inputs, which have to be where they were."""
+    """Spectra are processed again from the inputs, which have to be where they were."""
     stored = open_maldi(result)
     runs = stored.read("runs", ["run", "status"]).merge(stored.read("samples", ["run", "sample"]), on="run")
     members = runs[runs["status"] != "failed"].groupby("sample", sort=False)["run"].agg(list).to_dict()

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from mslib.errors import UsageError
 from mslib.params.maldi import MaldiParams
 from mslib.params.resolve import resolve
-from mslib.spark.maldi_tasks import Recipe
 from mslib.spark.plan import PathLike
 from mslib.spark.result import Result, as_stored
 from mslib.spark.store import StoredResult
+
+if TYPE_CHECKING:
+    from mslib.spark.maldi_tasks import Recipe
 
 
 def open_maldi(result: Result | StoredResult | PathLike) -> StoredResult:
@@ -18,9 +22,15 @@ def open_maldi(result: Result | StoredResult | PathLike) -> StoredResult:
     return stored
 
 
-def saved_recipe(stored: StoredResult) -> Recipe:
+def saved_params(stored: StoredResult) -> MaldiParams:
     trim = {key: stored.manifest["estimated"][key] for key in ("trim.mz_min", "trim.mz_max")}
-    params = resolve(MaldiParams, settings=stored.manifest["parameters"] | trim)
+    return resolve(MaldiParams, settings=stored.manifest["parameters"] | trim)
+
+
+def saved_recipe(stored: StoredResult) -> Recipe:
+    from mslib.spark.maldi_tasks import Recipe  # loads numba
+
+    params = saved_params(stored)
     if params.scale.method != "pqn":
         return Recipe(params)
     median = stored.read("pqn_reference")

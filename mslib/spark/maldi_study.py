@@ -12,7 +12,7 @@ import pandas as pd
 
 from mslib.errors import MslibError, UsageError
 from mslib.io.maldi import Spot
-from mslib.io.maldi_inputs import printable
+from mslib.io.names import printable
 from mslib.io.sheet import read_sheet
 from mslib.params.maldi import FilterParams, TrimParams
 from mslib.params.resolve import suggestion
@@ -179,11 +179,8 @@ def batch_size(spectra: int) -> int:
 
 
 def _read_sheet(path: str | None, spots: Sequence[Spot]) -> pd.DataFrame:
-    runs = [spot.run for spot in spots]
-    if path is None:
-        return pd.DataFrame({"run": runs, "sample": runs}, dtype=object)
     try:
-        return read_sheet(path, runs)
+        return read_sheet(path, [spot.run for spot in spots])
     except UsageError as error:
         unopened = [f"{spot.source}: {spot.error}" for spot in spots if spot.error]
         raise UsageError("\n  ".join([str(error), *unopened[:10]])) from None

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from mslib.io import fs
 from mslib.io.discover import InputFile, find_inputs, is_raw_run
 from mslib.io.sheet import read_sheet
@@ -16,7 +18,6 @@ from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
 
 if TYPE_CHECKING:
-    import pandas as pd
     from pyspark.sql import SparkSession
 
     from mslib.spark.result import Result
@@ -41,19 +42,15 @@ def screen(
     chromatograms by m/z block and decide which are compound-related; the driver only gathers the counts.
     The result has the tables `chromatograms`, `spikes`, `compound_signals`, `chromatogram_points` and `screening`.
     """
-    import pandas as pd
-
     params = resolve(ScreenJobParams, preset, config, settings)
     files = find_inputs(as_paths(inputs), is_raw_run)
-    names, sheets = [file.run for file in files], [fs.absolute(path) for path in as_paths(samples)]
-    sheet = read_sheet(sheets[0], names) if sheets else pd.DataFrame({"run": names, "sample": names})
+    sheets = [fs.absolute(path) for path in as_paths(samples)]
+    sheet = read_sheet(sheets[0] if sheets else None, [file.run for file in files])
     plan = Plan("screen", fs.absolute(out), params, [file.path for file in files] + sheets, overwrite=overwrite)
     return run_job(spark, plan, partial(_stages, files, sheet, params.screen))
 
 
 def _stages(files: list[InputFile], sheet: pd.DataFrame, params: ScreenParams, job: Job) -> None:
-    import pandas as pd
-
     from mslib.spark import screen_tasks as tasks
     from mslib.spark.run_table import run_table
     from mslib.spark.screen_tables import write_run

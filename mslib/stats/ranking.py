@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtrc
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,8 @@ class Centroids:
 
     def p_values(self) -> np.ndarray:
         """Without shrinkage, the score is (classes - 1) times the F statistic of an analysis of variance."""
+        from scipy.special import fdtrc
+
         between = len(self.frequency) - 1
         return fdtrc(between, max(self.samples - between - 1, 1), self.scores() / between)
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mslib.params.screen import ScreenParams
 from mslib.stats.mixture import TwoNormals, fit_two_normals
+from mslib.stats.ranking import q_values
 
 # The paper's own fit, for a run whose chromatograms show one component only.
 PUBLISHED = TwoNormals(weight=(0.38, 0.62), mean=(0.71, 0.90), sd=(0.11, 0.06))
@@ -81,11 +82,3 @@ def chance_of_order(score: np.ndarray, skew: np.ndarray) -> np.ndarray:
     shape = 4 / np.maximum(skew[rising], 0.05) ** 2
     chance[rising] = gammaincc(shape, shape + score[rising] * np.sqrt(shape))
     return chance
-
-
-def q_values(p_value: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's adjusted p-values."""
-    order = np.argsort(-p_value)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.minimum.accumulate(p_value[order] * len(order) / np.arange(len(order), 0, -1))
-    return adjusted

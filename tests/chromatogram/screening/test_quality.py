@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mslib.chromatogram.screening.chromatograms import Chromatograms
-from mslib.chromatogram.screening.local_fdr import chance_of_order, judge, q_values
+from mslib.chromatogram.screening.local_fdr import chance_of_order, judge
 from mslib.chromatogram.screening.quality import screen_chromatograms
 from mslib.chromatogram.screening.spikes import estimate_noise
 from mslib.params.resolve import resolve
 from mslib.params.screen import ScreenJobParams, ScreenParams
 from mslib.simulate.chromatograms import NOISES, add_spikes, simulate_traces
+from mslib.stats.ranking import q_values
 
 DEFAULT = ScreenParams()
 PUBLISHED = resolve(ScreenJobParams, "glm-2007").screen
