@@ -67,7 +67,8 @@ ACCESSIONS: dict[str, str] = {
     "m/z array": MZ_ARRAY,
     "intensity array": INTENSITY_ARRAY,
     **{name: accession for accession, name in (LIGHT | MOBILITY).items()},
-    **{entry[0]: accession for accession, entry in [*_TYPES.items(), *_CODECS.items()]},
+    **{entry[0]: accession for accession, entry in _TYPES.items()},
+    **{entry[0]: accession for accession, entry in _CODECS.items()},
 }
 KNOWN = {*ACCESSIONS.values(), *_TYPES}
 
