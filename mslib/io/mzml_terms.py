@@ -68,7 +68,7 @@ ACCESSIONS: dict[str, str] = {
     "intensity array": INTENSITY_ARRAY,
     **{name: accession for accession, name in (LIGHT | MOBILITY).items()},
     **{entry[0]: accession for accession, entry in _TYPES.items()},
-    **{entry[0]: accession for accession, entry in _CODECS.items()},
+    **{name: accession for accession, (name, _, _) in _CODECS.items()},
 }
 KNOWN = {*ACCESSIONS.values(), *_TYPES}
 
