@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import mslib
+from mslib.scans import PeakMap
 from mslib.simulate.bayes import Case, simulate
 from mslib.simulate.lcms import Study, write_run, write_study
 from tests.io.maldi_files import write_imzml, write_text
@@ -19,7 +20,18 @@ STUDY = Study(**SMALL)
 
 def raw_runs(engine):
     write_study(str(Path.cwd()), **SMALL)
-    STUDY.sheet().to_csv("sheet.csv", index=False)
+
+
+def narrow_runs(engine):
+    """Only m/z 500 to 560, as the published method makes a block of every few daltons."""
+    study = replace(STUDY, peptides=600)
+    study.sheet().to_csv("sheet.csv", index=False)
+    for run in range(study.runs):
+        whole = study.peak_map(run)
+        kept = (whole.mz > 500) & (whole.mz < 560)
+        offsets = np.r_[0, kept.cumsum()][whole.offsets]
+        peaks = PeakMap(whole.rt, offsets, whole.mz[kept], whole.intensity[kept])
+        write_run(str(Path(f"runs/{study.name(run)}.mzML").absolute()), peaks)
 
 
 def one_run(engine):

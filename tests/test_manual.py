@@ -28,7 +28,7 @@ INPUTS = {
     "inputs.md": manual_inputs.one_run,
     "lcms.md": manual_inputs.growing_cohort,
     "maldi.md": manual_inputs.image,
-    "pda.md": manual_inputs.raw_runs,
+    "pda.md": manual_inputs.narrow_runs,
     "profile.md": manual_inputs.searched_runs,
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
