@@ -11,8 +11,8 @@ from mslib.errors import UsageError
 from mslib.io import fs
 from mslib.io.discover import InputFile
 from mslib.params.resolve import as_settings
-from mslib.spark.design import join_sheets, load_sheet
 from mslib.spark.plan import PathLike, Plan
+from mslib.spark.sheets import join_sheets, load_sheet
 from mslib.spark.store import StoredResult
 
 

@@ -16,11 +16,11 @@ from mslib.io.feature_lists import find_runs, holder
 from mslib.params.lcms import LcmsParams
 from mslib.params.resolve import resolve
 from mslib.spark.addition import extended_sheet, is_up_to_date, new_files, open_for_adding
-from mslib.spark.design import blanks, load_sheet
 from mslib.spark.identify import find_id_files, read_ids
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
 from mslib.spark.result import Result, as_engine
+from mslib.spark.sheets import blanks, load_sheet
 from mslib.spark.store import StoredResult
 
 if TYPE_CHECKING:

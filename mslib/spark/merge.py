@@ -15,12 +15,12 @@ from mslib.io import fs
 from mslib.params.merge import MergeParams
 from mslib.params.resolve import resolve
 from mslib.spark.assembly import Study, assemble
-from mslib.spark.design import join_sheets, load_sheet
 from mslib.spark.earlier import EarlierMap, pooled_ids
 from mslib.spark.ion_currents import write_ion_currents
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
 from mslib.spark.result import Result, as_stored
+from mslib.spark.sheets import join_sheets, load_sheet
 from mslib.spark.store import MANIFEST, StoredResult
 
 if TYPE_CHECKING:

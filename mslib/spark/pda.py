@@ -13,10 +13,10 @@ from mslib.io.discover import InputFile
 from mslib.io.feature_lists import find_runs, holder
 from mslib.params.pda import PdaParams
 from mslib.params.resolve import resolve
-from mslib.spark.design import load_sheet
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
 from mslib.spark.result import Result
+from mslib.spark.sheets import load_sheet
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -17,13 +17,14 @@ from mslib.spark.alignment import Alignment, Leaf, align
 from mslib.spark.alignment_tables import write_alignment
 from mslib.spark.assembly import Study, write_runs
 from mslib.spark.cache import Outcome
-from mslib.spark.design import blanks, read_design
+from mslib.spark.design import read_design
 from mslib.spark.job import Job
 from mslib.spark.mastermap import BlockWriter, finish
 from mslib.spark.pda_blocks import Run, Stored, find_peaks, plan_blocks
 from mslib.spark.pda_runs import apexes_path, extract, features_path
 from mslib.spark.pda_tables import write_peaks
 from mslib.spark.run_table import run_table
+from mslib.spark.sheets import blanks
 
 _DROPPED = {"small": "too small", "wide": "too wide", "background": "no clearer than the background"}
 
