@@ -2,6 +2,7 @@ import http.client
 import os
 import sys
 import uuid
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -30,6 +31,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        if error.name == "pyopenms" and version("numpy").startswith("1.23."):
+            pytest.skip("the oracle, pyopenms, cannot be installed beside the oldest numpy")
+        raise
 
 
 @pytest.fixture(scope="session")

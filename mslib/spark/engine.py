@@ -64,9 +64,10 @@ class Engine:
         with Progress(label, len(items), self._shows_progress) as progress:
             if on_driver or not items:
                 return [function(item) for item in progress.track(items)]
-            tasks, chunks = self._tasks(items, per_task)
-            outcomes = tasks.mapInPandas(partial(_map_batches, function, chunks), "key long, payload binary")
-            return [value for _, values in self._collect(outcomes, progress, len(chunks)) for value in values]
+            with running_job(self.spark):
+                tasks, chunks = self._tasks(items, per_task)
+                outcomes = tasks.mapInPandas(partial(_map_batches, function, chunks), "key long, payload binary")
+                return [value for _, values in self._collect(outcomes, progress, len(chunks)) for value in values]
 
     def by_block(
         self,
@@ -92,15 +93,18 @@ class Engine:
                     for block, payload in _pieces(split, [item]):
                         pieces[block].append(payload)
                 return {block: reduce(block, _unpack(pieces.pop(block))) for block in progress.track(sorted(pieces))}
-            tasks, chunks = self._tasks(items, per_task)
-            partitions = max(1, min(blocks, _MOST_TASKS))
-            outcomes = (
-                tasks.mapInPandas(partial(_split_batches, split, chunks), "block long, position long, payload binary")
-                .repartition(partitions, "block")
-                .groupBy("block")
-                .applyInPandas(_reducer(reduce), "key long, payload binary")
-            )
-            return dict(self._collect(outcomes, progress, len(chunks) + partitions))
+            with running_job(self.spark):
+                tasks, chunks = self._tasks(items, per_task)
+                partitions = max(1, min(blocks, _MOST_TASKS))
+                outcomes = (
+                    tasks.mapInPandas(
+                        partial(_split_batches, split, chunks), "block long, position long, payload binary"
+                    )
+                    .repartition(partitions, "block")
+                    .groupBy("block")
+                    .applyInPandas(_reducer(reduce), "key long, payload binary")
+                )
+                return dict(self._collect(outcomes, progress, len(chunks) + partitions))
 
     def _tasks(self, items: Sequence[Any], per_task: int) -> tuple[DataFrame, list[bytes]]:
         size = max(per_task, -(-len(items) // _MOST_TASKS))
@@ -111,8 +115,7 @@ class Engine:
         self.spark_jobs += 1
         progress.follow(self.spark, tasks)
         try:
-            with running_job(self.spark):
-                rows = outcomes.collect()
+            rows = outcomes.collect()
         except Exception as error:
             raise _explain(error) from None
         values = sorted(((row.key, pickle.loads(row.payload)) for row in rows), key=lambda pair: pair[0])

@@ -77,6 +77,10 @@ class Launched:
 
     def _shut_down(self) -> None:
         jvm, archive = self._gateway.proc, self._archive
+        # The JVM stops its context by itself. Doing it from here waits for this server, which mslib has no use for,
+        # and which would otherwise print a traceback when the JVM hangs up.
+        with suppress(AttributeError):
+            self.context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
         with suppress(Exception, KeyboardInterrupt):  # the JVM may be gone already
             if archive and archive.is_new and self.has_worked and not self.is_interrupted and jvm.poll() is None:
                 if sys.stderr.isatty():

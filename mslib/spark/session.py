@@ -69,14 +69,21 @@ def running_job(spark: SparkSession) -> Iterator[None]:
     launched = _launched.get(spark)
     try:
         yield
-    except KeyboardInterrupt:
+    except BaseException as error:
+        if not _began_as_interrupt(error):
+            raise
         if launched:
             launched.is_interrupted = True
             with suppress(Exception):
                 launched.context.cancelAllJobs()
-        raise
+        raise KeyboardInterrupt from None
     if launched:
         launched.has_worked = True
+
+
+def _began_as_interrupt(error: BaseException | None) -> bool:
+    """py4j breaks its connection on an interrupt, and the error of the next call takes the interrupt's place."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _began_as_interrupt(error.__context__))
 
 
 def _defaults() -> dict[str, str]:
@@ -107,6 +114,10 @@ def _plain_interrupts() -> Iterator[None]:
     logging.getLogger().addFilter(_is_not_from_py4j)  # it also logs to the root
     try:
         yield
+    except Exception as error:
+        if _began_as_interrupt(error):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
             signal.signal(signal.SIGINT, handler)

@@ -119,7 +119,7 @@ def test_after_the_images_steps_a_job_compiles_nothing_and_needs_no_java(runs, r
         PIP_NO_DEPS=1,
         PIP_NO_BUILD_ISOLATION=0,  # which pip reads as "no isolation"
     )
-    machine.run("bash", source / "docker/install.sh", "lcms", cwd=tmp_path, env=env)
+    assert "Traceback" not in machine.run("bash", source / "docker/install.sh", "lcms", cwd=tmp_path, env=env)
     shutil.rmtree(source)
 
     def kernels():
