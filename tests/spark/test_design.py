@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mslib
-from mslib.spark.design import join_sheets
+from mslib.spark.sheets import join_sheets
 from tests.spark.studies import median_cv, small_study, with_ions, write_lists
 
 pytestmark = pytest.mark.usefixtures("no_report")
