@@ -36,7 +36,8 @@ def path_without_java(folder):
 
 def check(route, folder):
     venv.create(folder / "env", with_pip=True)
-    requirement = build_wheel(folder) if route == "wheel" else f"mslib-spark[local] @ git+{ROOT.as_uri()}"
+    url = ROOT.as_uri().replace("file://", "git+file://localhost")  # an older pip refuses a URL without a host
+    requirement = build_wheel(folder) if route == "wheel" else f"mslib-spark[local] @ {url}"
     subprocess.run([folder / "env/bin/pip", "install", "--quiet", requirement], check=True)
     variables = [f"XDG_CACHE_HOME={folder}/cache", "PYTHONPATH="]
     if route == "wheel":

@@ -1,4 +1,4 @@
-"""What one run costs `lcms` in processor time, shuffle and storage: the figures behind docs/cluster.md.
+"""What one run costs `lcms` in processor time, shuffle and storage: the figures behind docs/sizing.md.
 
 It runs the stages in this process, so Spark's own time is not in them.
 """
