@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel, kernel
 from mslib.align.link_score import COUNT, FROZEN, MZ, RT, Odds, absorb, centre, first_from, log_odds, mz_window
 
 GRADES = 600
@@ -22,7 +22,7 @@ def grade_of(margin: float) -> int:
     return int(min(max((margin - _LOWEST_MARGIN) * _GRADES_PER_UNIT, 0), GRADES - 1))
 
 
-@kernel
+@bare_kernel
 def _score(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, others: float, odds: Odds) -> float:
     return log_odds(a, i, b, j, shift, 0.0, odds) + np.log(max(b[j, COUNT], 1.0) / others)
 

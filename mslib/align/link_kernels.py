@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel, kernel
 from mslib.align.link_score import COUNT, FROZEN, MZ, RT, Odds, absorb, centre, first_from, log_odds, mz_window
 
 _CHOICES = 4  # partners that a feature keeps in reserve
@@ -52,7 +52,19 @@ def match(
                 used = max(used, slot + 1)
     partner = np.full(len(queries), -1)
     taken = np.zeros(len(targets), np.bool_)
-    for slot in _descending(scores, used):
+    suitors = np.zeros(len(targets), np.int64)
+    for slot in range(used):
+        suitors[places[slot]] += 1
+    contested, previous = 0, -1
+    for slot in range(used):  # most pairs have no rival, and need no sorting
+        asker = askers[slot]
+        if suitors[places[slot]] == 1 and asker != previous and (slot + 1 == used or askers[slot + 1] != asker):
+            partner[asker] = places[slot]
+        else:
+            scores[contested], places[contested], askers[contested] = scores[slot], places[slot], asker
+            contested += 1
+        previous = asker
+    for slot in _descending(scores, contested):
         if partner[askers[slot]] < 0 and not taken[places[slot]]:
             partner[askers[slot]], taken[places[slot]] = places[slot], True
     return partner
@@ -107,7 +119,7 @@ def merge_along_tree(
     return absorbed_by
 
 
-@kernel
+@bare_kernel
 def _insert_sorted(table: np.ndarray, rows: np.ndarray, added: np.ndarray) -> None:
     """`rows` has room for `added` at its end. Both are in order of m/z but for centres that have just moved."""
     i, j = len(rows) - len(added) - 1, len(added) - 1

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import inline_kernel, kernel
+from mslib._jit import bare_kernel, inline_kernel, kernel
 
 MZ, RT, LEVEL, WIDTH, ENVELOPE = range(5)
 MEASURES = 5
@@ -57,7 +57,7 @@ def first_from(ascending: np.ndarray, value: float) -> int:
     return low
 
 
-@kernel
+@bare_kernel
 def absorb(table: np.ndarray, line: int, source: np.ndarray, other: int, sign: float) -> None:
     """Add a line of `source` to a line of `table`, or with sign -1 take it out again."""
     for column in range(COUNT + 1):
@@ -74,7 +74,7 @@ def absorb(table: np.ndarray, line: int, source: np.ndarray, other: int, sign: f
         table[line, CHARGE_VOTES] = -table[line, CHARGE_VOTES] if sign > 0 else 0.0
 
 
-@kernel
+@bare_kernel
 def log_odds(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, shared: float, odds: Odds) -> float:
     """For line i of `a`, `shift` seconds later, and line j of `b`; the caller has checked the m/z window.
 

@@ -24,7 +24,7 @@ class LinkParams:
     method: Literal["likelihood", "nearest"] = setting(
         "likelihood", "Weigh m/z, time, intensity, width and envelope and revisit each link, or take the nearest once"
     )
-    block_features: int = setting(400_000, "Features in an m/z block; sets a task's memory", low=100)
+    block_features: int = setting(400_000, "Most features in an m/z block; sets a task's memory", low=100)
     driver_features: int = setting(1_000_000, "Up to this many features, the driver links the blocks itself", low=0)
 
 

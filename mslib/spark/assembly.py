@@ -41,7 +41,9 @@ class Study:
 
 def write_blocks(job: Job, linked: Linked, warps: dict[str, Warp], write: WriteBlock) -> list[Counter[str]]:
     work = partial(_write_linked, linked, write)
-    return job.engine.map("Writing the MasterMap", work, list(linked.first_ids), on_driver=linked.on_driver)
+    return job.engine.map(
+        "Writing the MasterMap", work, list(linked.first_ids), on_driver=linked.on_driver, threaded=True
+    )
 
 
 def assemble(job: Job, study: Study, params: MergeParams, complete: WriteBlocks = write_blocks) -> None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import re
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -26,6 +28,7 @@ Value = TypeVar("Value")
 Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame]]]
 
 _MOST_TASKS = 20_000
+_MOST_THREADS = 4
 _FAILED = -1  # the block under which a failed split reports
 
 
@@ -34,7 +37,7 @@ class Engine:
 
     Functions must be importable (module level, or a partial of one), and what they return is collected, so it has to
     be small: tasks write tables themselves. `on_driver` runs the same functions in this process, with the same result,
-    for work that is smaller than the cost of a Spark job.
+    for work that is smaller than the cost of a Spark job; `threaded` is for those that mostly release the GIL.
     """
 
     def __init__(self, spark: SparkSession | None = None, master: str | None = None, progress: bool = False) -> None:
@@ -59,11 +62,12 @@ class Engine:
         *,
         per_task: int = 1,
         on_driver: bool = False,
+        threaded: bool = False,
     ) -> list[Value]:
         """`function` of each item, in the items' order."""
         with Progress(label, len(items), self._shows_progress) as progress:
             if on_driver or not items:
-                return [function(item) for item in progress.track(items)]
+                return list(progress.track(_here(function, items, threaded)))
             with running_job(self.spark):
                 tasks, chunks = self._tasks(items, per_task)
                 outcomes = tasks.mapInPandas(partial(_map_batches, function, chunks), "key long, payload binary")
@@ -79,6 +83,7 @@ class Engine:
         blocks: int,
         per_task: int = 1,
         on_driver: bool = False,
+        threaded: bool = False,
     ) -> dict[int, Value]:
         """Partition rows by block, and give each block that has any to `reduce` in a pandas UDF.
 
@@ -92,7 +97,9 @@ class Engine:
                 for item in items:
                     for block, payload in _pieces(split, [item]):
                         pieces[block].append(payload)
-                return {block: reduce(block, _unpack(pieces.pop(block))) for block in progress.track(sorted(pieces))}
+                order = sorted(pieces)
+                values = _here(lambda block: reduce(block, _unpack(pieces.pop(block))), order, threaded)
+                return dict(zip(order, progress.track(values)))
             with running_job(self.spark):
                 tasks, chunks = self._tasks(items, per_task)
                 partitions = max(1, min(blocks, _MOST_TASKS))
@@ -135,6 +142,14 @@ class InProcessEngine(Engine):
     def by_block(self, *arguments: Any, **options: Any) -> Any:
         options["on_driver"] = True
         return super().by_block(*arguments, **options)
+
+
+def _here(function: Callable[[Item], Value], items: Sequence[Item], threaded: bool) -> Iterator[Value]:
+    if not threaded:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        yield from pool.map(function, items)
 
 
 def in_background(function: Callable[[], object]) -> None:

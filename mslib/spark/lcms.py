@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from mslib.errors import MslibError
@@ -16,6 +17,7 @@ from mslib.io.feature_lists import find_runs, holder
 from mslib.params.lcms import LcmsParams
 from mslib.params.resolve import resolve
 from mslib.spark.addition import extended_sheet, is_up_to_date, new_files, open_for_adding
+from mslib.spark.engine import in_background
 from mslib.spark.identify import find_id_files, read_ids
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
@@ -82,6 +84,7 @@ def lcms(
 def _stages(request: _Request, job: Job) -> None:
     # Imported here, so that a mistake in the arguments is reported without waiting for numba.
     from mslib.align.guide_tree import BLANK, ORDINARY
+    from mslib.align.lowess import lowess
     from mslib.spark.alignment import Leaf
     from mslib.spark.assembly import Study, assemble, write_blocks
     from mslib.spark.detection import detect_runs, features_path
@@ -93,6 +96,7 @@ def _stages(request: _Request, job: Job) -> None:
     params, screen = request.params, request.params.screen if request.screen else None
     if request.earlier and StoredResult.open(job.plan.out).manifest != request.earlier.manifest:
         raise MslibError(f"another job changed {job.plan.out} just now; run this one again")
+    in_background(partial(lowess, np.arange(2), np.arange(2), 1))  # numba is slow to set itself up for the first kernel
     with job.stage("detect"):
         outcomes = detect_runs(job, request.files, params.detect, screen)
     runs, read = run_table(job, outcomes), [it for it in outcomes if not it.error]

@@ -26,6 +26,7 @@ from mslib.spark.store import Draft, read_frame, write_frame
 
 _TRIAL_RUNS, _TRIAL_FEATURES = 16, 50_000
 _TRIAL_STRIPE = 4.0  # Da
+_SMALL_BLOCK, _ENOUGH_BLOCKS = 80_000, 32  # a small study is divided too, so that several cores have work
 _FEATURES_IN_A_TASK = 250_000
 
 
@@ -92,7 +93,8 @@ def link_blocks(
     sample = _sample(job, placed, sum(counts) / sum(leaf.runs for leaf in leaves), on_driver)
     model = learn_model(sample, guide, (alignment.mz_spread, alignment.rt_spread, alignment.charge_agreement), params)
     quantiles = [leaf.summary["mz_quantiles"] for leaf in leaves if leaf.summary["features"]]
-    blocks = plan_blocks(quantiles, [count for count in counts if count], params.block_features, model.windows[0])
+    size = min(params.block_features, max(_SMALL_BLOCK, sum(counts) // _ENOUGH_BLOCKS))
+    blocks = plan_blocks(quantiles, [count for count in counts if count], size, model.windows[0])
     found = job.engine.by_block(
         "Linking",
         partial(_split, blocks),
@@ -101,6 +103,7 @@ def link_blocks(
         blocks=len(blocks),
         per_task=max(1, _FEATURES_IN_A_TASK * len(sources) // sum(counts)),
         on_driver=on_driver,
+        threaded=True,
     )
     counted = {block: it for block, it in found.items() if it}
     links = np.sum([it.links for it in counted.values()], axis=0)
