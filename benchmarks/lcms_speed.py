@@ -26,9 +26,8 @@ def main():
         print(
             f"{count} runs: mslib {ours.seconds:.1f} s, OpenMS {peer.seconds:.1f} s: {peer.seconds / ours.seconds:.1f}x"
         )
-        print(
-            f"  {manifest(out)['stage_seconds']}, {manifest(out)['spark_jobs']} Spark jobs; {peer.output.splitlines()[-1]}"
-        )
+        print(f"  {manifest(out)['stage_seconds']}, {manifest(out)['spark_jobs']} Spark jobs")
+        print(f"  OpenMS: {peer.output.splitlines()[-1]}")
         print(f"  GB: driver {ours.driver_gb:.2f}, task {ours.worker_gb:.2f}, all {ours.total_gb:.2f}", flush=True)
         if count == 18:
             print("  mslib ", score(study, out / "mastermap"))

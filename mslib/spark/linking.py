@@ -207,8 +207,9 @@ def _report(job: Job, model: LinkModel, links: np.ndarray, q: np.ndarray, lowest
         "wrong_share": wrong,
     }
     if kept + cut:
+        share = f"{wrong:.2%}" if wrong >= 1e-4 else "0.01% or less"
         job.summary.append(
-            f"{kept:,} {what} within {mz_window} and {rt_window:.0f} s, an estimated {wrong:.2%} of them wrong"
+            f"{kept:,} {what} within {mz_window} and {rt_window:.0f} s, an estimated {share} of them wrong"
             + (f"; {cut:,} less certain ones were cut." if cut else ".")
         )
     if cut > 0.2 * (kept + cut):

@@ -49,7 +49,8 @@ def test_the_cut_by_count_equals_scipys(block, size):
     n = len(block[0])
     count = max(n // size, 1)
     ours = flat_clusters(n, average_linkage(*block, clusters=count))
-    assert partition(ours) == partition(cut_tree(scipy_tree(*block), count).ravel())
+    expected = cut_tree(scipy_tree(*block), count).ravel() if count > 1 else np.zeros(n)  # scipy 1.10 errs at one
+    assert partition(ours) == partition(expected)
 
 
 @given(blocks(), st.sampled_from([0.01, 0.1, 1.0]))
