@@ -65,7 +65,7 @@ def run_columns(result: ResultView) -> pd.DataFrame:
 
 def stands_out(values: pd.Series, least: float) -> pd.Series:
     """The distances from the median that are both large enough to matter and far outside the other runs' spread."""
-    distance = (values - values.median()).dropna()
+    distance = (values - values.dropna().median()).dropna()
     if len(distance) >= _FEWEST_FOR_A_SPREAD:
         least = max(least, _DEVIATIONS * 1.4826 * distance.abs().median())
     return distance[distance.abs() > least]
@@ -95,7 +95,7 @@ def _odd_amounts(runs: pd.DataFrame) -> list[tuple[str, str]]:
 
 
 def _odd_places(runs: pd.DataFrame, estimated: dict) -> list[tuple[str, str]]:
-    spreads, end = estimated.get("align", {}), runs["end"].median()
+    spreads, end = estimated.get("align", {}), runs["end"].dropna().median()
     drifts = stands_out(runs["drift"], max(30.0, 0.03 * end))
     offsets = stands_out(runs["offset"], max(5.0, 3 * (spreads.get("mz_spread_ppm") or 0)))
     ends = stands_out(runs["end"], 0.2 * end)
@@ -112,12 +112,12 @@ def _odd_places(runs: pd.DataFrame, estimated: dict) -> list[tuple[str, str]]:
 def _unlike(runs: pd.DataFrame) -> list[tuple[str, str]]:
     best, scatter = runs["similarity"], runs["scatter"]
     # In a large study a sound run may have been compared only with poor ones.
-    low = stands_out(best, _UNLIKE * best.median())
-    low = low[runs["partner"][low.index] >= (1 - _UNLIKE) * best.median()]
+    low = stands_out(best, _UNLIKE * best.dropna().median())
+    low = low[runs["partner"][low.index] >= (1 - _UNLIKE) * best.dropna().median()]
     # Among very few runs, one is often the median itself, and seems to have no scatter.
-    wide = stands_out(scatter, max(scatter.median(), 0.2) if len(runs) >= _FEWEST_FOR_A_SPREAD else np.inf)
+    wide = stands_out(scatter, max(scatter.dropna().median(), 0.2) if len(runs) >= _FEWEST_FOR_A_SPREAD else np.inf)
     return [
-        (run, f"resembles no other run well (similarity {best[run]:.2f}; {best.median():.2f} is usual)")
+        (run, f"resembles no other run well (similarity {best[run]:.2f}; {best.dropna().median():.2f} is usual)")
         for run in low.index[low < 0]
     ] + [
         (run, f"still differs from the others after normalisation ({2 ** scatter[run]:.1f}-fold for a typical feature)")
