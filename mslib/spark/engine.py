@@ -42,16 +42,18 @@ class Engine:
 
     def __init__(self, spark: SparkSession | None = None, master: str | None = None, progress: bool = False) -> None:
         self.master = master
-        self.has_session = spark is not None
         self.spark_jobs = 0
         self._shows_progress = progress
         self._session = spark
 
     @property
+    def has_session(self) -> bool:
+        return self._session is not None
+
+    @property
     def spark(self) -> SparkSession:
         if self._session is None:
             self._session = start_session(self.master)
-            self.has_session = True
         return self._session
 
     def map(

@@ -15,7 +15,7 @@ from mslib.chromatogram.isotopes import STEP
 from mslib.chromatogram.peak_maps import collect
 from mslib.errors import InputError, MslibError, UsageError
 from mslib.io import fs
-from mslib.io.feature_lists import is_feature_list
+from mslib.io.feature_lists import holder, is_feature_list
 from mslib.io.runs import read_scans
 from mslib.params.base import Tolerance
 from mslib.report.chromatograms import Chromatogram, draw_chromatograms
@@ -124,7 +124,7 @@ def _isotopes(feature: dict[str, Any], manifest: dict[str, Any]) -> tuple[np.nda
 def _extract(
     path: str, feature: dict[str, Any], warp: Warp, span: tuple[float, float], mzs: np.ndarray, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    if not fs.exists(path) and not fs.exists(path.rpartition("#")[0] or path):
+    if not fs.exists(holder(path)):
         raise InputError(path, "the file is no longer there")
     if is_feature_list(path):
         raise InputError(path, "a feature list has no spectra")
