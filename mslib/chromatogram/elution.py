@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import bare_kernel
+from mslib._jit import bare_kernel, inline_kernel
 from mslib.chromatogram.run_model import relative_variance
 from mslib.chromatogram.run_signal import Signal, nearest_point
 from mslib.chromatogram.scatter import mz_variance
@@ -23,9 +23,11 @@ def adopt_point(signal: Signal, index: int, mz: float) -> bool:
     point = nearest_point(signal.scans, signal.mz, index, mz) if mz else -1
     if point < 0:
         return False
-    found, left = signal.intensity[point], signal.left[point]
+    found, left = signal.points[point].intensity, signal.points[point].left
     variance = mz_variance(signal.scatter, mz, found) + (1e-6 * mz) ** 2
-    if left > 0 and ((signal.mz[point] + signal.shift[point] - mz) * left / found) ** 2 < min(12 * variance, 0.1):
+    if left > 0 and ((signal.mz[point] + signal.points[point].shift - mz) * left / found) ** 2 < min(
+        12 * variance, 0.1
+    ):
         scan.point, scan.level = point, left
         return True
     if abs(signal.mz[point] - mz) < signal.scatter.blur * mz:
@@ -63,9 +65,13 @@ def bridge_gaps(scans: np.ndarray, width: float, start: int, stop: int) -> None:
             scans[index].level = beside
 
 
-@bare_kernel
+@inline_kernel
 def smoothed(values: np.ndarray, weights: np.ndarray, start: int, index: int, stop: int) -> float:
     total = weights[0] * values[index]
+    if start + len(weights) <= index + 1 and index + len(weights) <= stop:
+        for step in range(1, len(weights)):
+            total += weights[step] * (values[np.uint64(index - step)] + values[np.uint64(index + step)])
+        return total
     for step in range(1, len(weights)):
         total += weights[step] * (values[max(index - step, start)] + values[min(index + step, stop - 1)])
     return total
@@ -159,7 +165,7 @@ def recurrence(signal: Signal, mz: float, start: int, apex: int, stop: int) -> f
             point = nearest_point(scans, signal.mz, index, mz)
             looked += 1
             if point >= 0 and (signal.mz[point] - mz) ** 2 < variance:
-                alike += 0.4 * height < signal.intensity[point] < 2 * height
+                alike += 0.4 * height < signal.points[point].intensity < 2 * height
     return alike / (looked + 4)
 
 
@@ -187,17 +193,17 @@ def mean_mz(signal: Signal, start: int, stop: int, least: float) -> tuple[float,
     for index in range(start, stop):
         scan = signal.scans[index]
         if scan.point >= 0:
-            mz = signal.mz[scan.point] + signal.shift[scan.point]
+            mz = signal.mz[scan.point] + signal.points[scan.point].shift
             origin = origin or mz
-            purity = signal.left[scan.point] / signal.intensity[scan.point]
+            purity = signal.points[scan.point].left / signal.points[scan.point].intensity
             weight = (1 if scan.smooth > least else 0.01) * purity**2 / mz_variance(signal.scatter, mz, scan.level)
             weights, moment = weights + weight, moment + weight * (mz - origin)
     mean, excess, count = origin + moment / weights, 0.0, 0
     for index in range(start, stop):
         point = signal.scans[index].point
         if point >= 0:
-            found = signal.intensity[point]
-            excess += ((signal.mz[point] + signal.shift[point] - mean) * signal.left[point] / found) ** 2
+            found = signal.points[point].intensity
+            excess += ((signal.mz[point] + signal.points[point].shift - mean) * signal.points[point].left / found) ** 2
             excess -= 1.3 * mz_variance(signal.scatter, mean, found)
             count += 1
     wander = max(excess / count, 0.0)

@@ -101,7 +101,7 @@ def _is_detected(targets: np.ndarray, rt: np.ndarray, features: np.ndarray, tole
 @bare_kernel
 def _near(signal: Signal, point: int, mz: float, doubt: float) -> bool:
     """Whether an ion at `mz` could be all or part of this point."""
-    variance = mz_variance(signal.scatter, mz, signal.intensity[point]) + (1e-6 * mz) ** 2 + doubt
+    variance = mz_variance(signal.scatter, mz, signal.points[point].intensity) + (1e-6 * mz) ** 2 + doubt
     return (signal.mz[point] - mz) ** 2 < min(max(SIGMAS**2 * variance, (signal.scatter.blur * mz) ** 2), 0.2)
 
 
@@ -125,10 +125,10 @@ def _explain(signal: Signal, claims: np.ndarray, features: np.ndarray, envelope:
             scan = scans[index]
             point = nearest_point(scans, mz, index, feature.mz)
             scan.point, scan.level = -1, scan.floor
-            if point >= 0 and signal.left[point] > 0 and _near(signal, point, feature.mz, feature.mz_variance):
-                scan.point, scan.level = point, signal.left[point]
+            if point >= 0 and signal.points[point].left > 0 and _near(signal, point, feature.mz, feature.mz_variance):
+                scan.point, scan.level = point, signal.points[point].left
                 claims[point].moment += scan.level * (feature.mz - mz[point])
-                claims[point].owned, signal.left[point] = True, 0
+                claims[point].owned, signal.points[point].left = True, 0
                 top = max(top, scan.level / scan.floor)
         bridge_gaps(scans, signal.width, feature.start, feature.stop)
         for k in range(1, _expect(feature, envelope)):
@@ -139,7 +139,7 @@ def _explain(signal: Signal, claims: np.ndarray, features: np.ndarray, envelope:
                 height = isotope.ratio * scans[index].level
                 point = nearest_point(scans, mz, index, isotope.mz) if height > 0.25 * scans[index].floor else -1
                 if point >= 0 and _near(signal, point, isotope.mz, (0.0005 * k / feature.charge) ** 2):
-                    signal.left[point] -= height
+                    signal.points[point].left -= height
                     claims[point].moment += height * (isotope.mz - mz[point])
 
 
@@ -179,7 +179,11 @@ def _gather(signal: Signal, claims: np.ndarray, target: Any, mz: float, cells: n
         if point < 0 or not _near(signal, point, mz, target.mz_variance):
             continue
         count += 1
-        cell.found, cell.left, cell.error = signal.intensity[point], signal.left[point], signal.mz[point] - mz
+        cell.found, cell.left, cell.error = (
+            signal.points[point].intensity,
+            signal.points[point].left,
+            signal.mz[point] - mz,
+        )
         cell.noise = relative_variance(signal.noise, cell.found)
         cell.mz_noise = mz_variance(signal.scatter, mz, cell.found) + (0.4e-6 * mz) ** 2
         cell.pull = claims[point].moment / (cell.found - cell.left) if cell.left < cell.found else 0.0

@@ -80,7 +80,7 @@ def _odds_of_chance(signal: Signal, lone_points: int, found: np.ndarray) -> np.n
 def _typical_error(signal: Signal) -> float:
     """The scatter of the median centroid, in ppm."""
     every, scatter = max(len(signal.mz) // 5000, 1), signal.scatter
-    mz, level = np.median(signal.mz[::every]), max(float(np.median(signal.intensity[::every])), scatter.faint)
+    mz, level = np.median(signal.mz[::every]), max(float(np.median(signal.points["intensity"][::every])), scatter.faint)
     return float(1e6 * (scatter.absolute / mz + scatter.relative) * np.sqrt(1 + scatter.knee / level))
 
 

@@ -150,7 +150,7 @@ def _weigh_isotope(
         vote, weight = 1 - visible, visible
         whole += level
         if point >= 0:
-            found, left = signal.intensity[point], signal.left[point]
+            found, left = signal.points[point].intensity, signal.points[point].left
             variance = seed.wander + mz_variance(signal.scatter, target, found)
             deviation = np.sqrt(variance)
             if abs(mz[point] - target) < SIGMAS * deviation + signal.scatter.blur * target * max(1 - height / found, 0):
@@ -161,7 +161,7 @@ def _weigh_isotope(
                     mixed = (found / left) ** 2
                     noise = relative_variance(signal.noise, max(found, height)) * mixed
                     noise += relative_variance(signal.noise, level) + 0.01
-                    error = (mz[point] + signal.shift[point] - target) ** 2 / (variance * mixed)
+                    error = (mz[point] + signal.points[point].shift - target) ** 2 / (variance * mixed)
                     error += (2 * (left - height) / (left + height)) ** 2 / noise
                     # Where the spectrum is crowded, a point in the right place means less.
                     span = mz[min(point + 3, scan.stop - 1)] - mz[max(point - 3, scan.start)]
@@ -188,17 +188,17 @@ def _fit_isotope(
         scan = signal.scans[index]
         point = nearest_point(signal.scans, mz, index, target)
         scan.partner = point = point if point >= 0 and abs(mz[point] - target) < farthest else -1
-        if point < 0 or signal.left[point] <= 0:
+        if point < 0 or signal.points[point].left <= 0:
             continue
-        left, level = signal.left[point], max(scan.level, 1e-30)
+        left, level = signal.points[point].left, max(scan.level, 1e-30)
         variance = seed.wander + mz_variance(signal.scatter, target, left)
-        error = mz[point] + signal.shift[point] - target
+        error = mz[point] + signal.points[point].shift - target
         height = max(expected * level, 1.2 * scan.floor)
         excess = 2 * (left - height) / (left + height)
         noise = relative_variance(signal.noise, height) + relative_variance(signal.noise, level)
         distance = excess**2 / (spread**2 * (1 if excess > 0 else SHORTFALL**2) + noise) + error**2 / (doubt + variance)
         if distance < 12:
-            trust = (left / (signal.intensity[point] * (1 + distance / 2))) ** 2
+            trust = (left / (signal.points[point].intensity * (1 + distance / 2))) ** 2
             weight, mz_weight = trust * (expected * level) ** 2 / (height**2 * noise), trust / variance
             weights, moment = weights + weight, moment + weight * excess
             mz_weights, mz_moment = mz_weights + mz_weight, mz_moment + mz_weight * error
@@ -221,9 +221,9 @@ def take_isotope(signal: Signal, seed: Seed, target: float, ratio: float) -> Non
         scan.partner, scan.surplus = -1, 0.0
         height = ratio * scan.level
         point = nearest_point(scans, mz, index, target) if height > 0.25 * scan.floor else -1
-        if point < 0 or signal.left[point] <= 0:
+        if point < 0 or signal.points[point].left <= 0:
             continue
-        left, error = signal.left[point], abs(mz[point] + signal.shift[point] - target)
+        left, error = signal.points[point].left, abs(mz[point] + signal.points[point].shift - target)
         reach = SIGMAS * np.sqrt(doubt + mz_variance(signal.scatter, target, left))
         if error < reach or error < reach + signal.scatter.blur * target * (1 - height / left):
             likely = max(height, scan.floor)
@@ -237,12 +237,12 @@ def take_isotope(signal: Signal, seed: Seed, target: float, ratio: float) -> Non
         point = scan.partner
         if point < 0:
             continue
-        left, height = signal.left[point], ratio * scan.level
+        left, height = signal.points[point].left, ratio * scan.level
         if left > 1.1 * height and smoothed(surplus, signal.weights, seed.start, index, seed.stop) > threshold:
-            signal.shift[point] += (mz[point] + signal.shift[point] - target) * height / (left - height)
+            signal.points[point].shift += (mz[point] + signal.points[point].shift - target) * height / (left - height)
         else:
             height = left
-        signal.left[point] = left - height
+        signal.points[point].left = left - height
         level = max(scan.level - seed.base, 0.0)
         scan.total += max(height - ratio * seed.base, 0.0) - inferred_share(level, scan.floor) * ratio * level
 
@@ -259,7 +259,7 @@ def take_envelope(signal: Signal, seed: Seed, place: int, envelope: np.ndarray) 
         is_seen = scan.point >= 0 or level > scan.floor
         scan.total = is_seen * level * (with_first + inferred_share(level, scan.floor) * later)
         if scan.point >= 0:
-            signal.left[scan.point] = 0
+            signal.points[scan.point].left = 0
     for k in range(place + 1, len(envelope)):
         if k > place + 1 and envelope[k].ratio * seed.clearance < 0.4:
             break

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mslib._jit import bare_kernel
 from mslib.scans import PeakMap, Scan, Series
 from mslib.spectrum.centroid import centroid, profile_share
 
@@ -15,45 +16,71 @@ Window = tuple[float, float]
 SAME_WINDOW = 0.9  # scan windows that share this much of their joint range are one
 DECIDED = 10_000  # votes, about half a vote a point, that settle whether a series is profile data
 MAX_WINDOWS = 200  # more are not a method's windows but, say, each scan's own lowest and highest m/z
+_LARGEST_BLOCK = 1 << 23  # points; blocks this large go back to the system when they are freed
 
 
 def collect(scans: Iterable[Scan], notes: Counter[str] | None = None) -> list[PeakMap]:
     """Centroid the scans as they stream by. The maps come in order of polarity (positive first), voltage and window."""
-    streams: dict[Series, _Stream] = {}
+    notes, streams = Counter() if notes is None else notes, dict[Series, _Stream]()
     for scan in scans:
-        key = scan.series._replace(window=None)
+        key = Series(scan.series.polarity, scan.series.faims_cv)
         if key not in streams:
             streams[key] = _Stream(key)
-        streams[key].add(scan, Counter() if notes is None else notes)
+        streams[key].add(scan, notes)
     maps = [peaks for key in list(streams) for peaks in streams.pop(key).peak_maps()]
     return sorted(maps, key=lambda m: (-m.series.polarity, m.series.faims_cv or 0.0, m.series.window or (0.0, 0.0)))
 
 
+class _Column:
+    """Values that arrive in pieces, never held twice. Large arrays get large pages, which a bytearray does not."""
+
+    def __init__(self, dtype: type) -> None:
+        self._blocks: list[np.ndarray] = [np.empty(0, dtype)]
+        self._filled = 0  # of the last block
+
+    def extend(self, values: np.ndarray) -> None:
+        block = self._blocks[-1]
+        if self._filled + len(values) > len(block):
+            size = max(min(8 * len(block), _LARGEST_BLOCK), 4 * len(values))
+            self._blocks[-1:] = block[: self._filled], (block := np.empty(size, block.dtype))
+            self._filled = 0
+        block[self._filled : self._filled + len(values)] = values
+        self._filled += len(values)
+
+    def take(self) -> np.ndarray:
+        self._blocks[-1] = self._blocks[-1][: self._filled]
+        whole = np.empty(stop := sum(map(len, self._blocks)), self._blocks[0].dtype)
+        while self._blocks:
+            block = self._blocks.pop()
+            whole[stop - len(block) : stop], stop = block, stop - len(block)
+        return whole
+
+
 class _Stream:
-    """The centroids of one polarity and voltage. Byte arrays grow in place, so no point is ever held twice."""
+    """The centroids of one polarity and voltage."""
 
     def __init__(self, series: Series) -> None:
         self.series = series
-        self.mz, self.intensity = bytearray(), bytearray()
+        self.mz, self.intensity = _Column(np.float64), _Column(np.float32)
         self.rt: list[float] = []
         self.sizes: list[int] = []
         self.windows: list[Window | None] = []
         self.profile_votes: Counter[Window | None] = Counter()
 
     def add(self, scan: Scan, notes: Counter[str]) -> None:
-        mz = np.require(scan.mz, np.float64, ["C", "W", "A"])
-        intensity = np.require(scan.intensity, np.float32, ["C", "W", "A"])
-        if (mz[1:] == mz[:-1]).any():
+        mz, intensity = _as_plain(scan.mz, np.float64), _as_plain(scan.intensity, np.float32)
+        has_repeats, has_unreal = _flaws(mz, intensity)
+        if has_repeats:
             mz, intensity = _without_repeats(mz, intensity)
             notes["spectra with repeated m/z values merged"] += 1
         if self._is_profile(mz, intensity, scan.series.window):
             notes["profile spectra centroided"] += 1
             mz, intensity = centroid(mz, intensity)
-        if len(mz) and (intensity.min() <= 0 or mz[0] <= 0):
+        if has_unreal:
             real = (intensity > 0) & (mz > 0)
             mz, intensity = mz[real], intensity[real]
-        self.mz += mz.data
-        self.intensity += intensity.data
+        self.mz.extend(mz)
+        self.intensity.extend(intensity)
         self.rt.append(scan.rt)
         self.sizes.append(len(mz))
         self.windows.append(scan.series.window)
@@ -66,8 +93,7 @@ class _Stream:
 
     def peak_maps(self) -> list[PeakMap]:
         offsets = np.concatenate([[0], np.cumsum(self.sizes)]).astype(np.int64)
-        mz, intensity = np.frombuffer(self.mz, np.float64), np.frombuffer(self.intensity, np.float32)
-        whole = PeakMap(np.array(self.rt, np.float64), offsets, mz, intensity, self.series)
+        whole = PeakMap(np.array(self.rt, np.float64), offsets, self.mz.take(), self.intensity.take(), self.series)
         order = np.argsort(whole.rt, kind="stable")
         groups = _alternating_windows([self.windows[scan] for scan in order])
         if not groups and np.all(np.diff(order) > 0):
@@ -76,6 +102,22 @@ class _Stream:
             _select(whole, order[members], self.series._replace(window=window))
             for window, members in (groups or {None: list(range(len(order)))}).items()
         ]
+
+
+def _as_plain(values: np.ndarray, dtype: type) -> np.ndarray:
+    """The one kind of array that the kernels are compiled for. np.require would take longer than they do."""
+    return values if values.dtype == dtype and values.flags.carray else np.array(values, dtype)
+
+
+@bare_kernel
+def _flaws(mz: np.ndarray, intensity: np.ndarray) -> tuple[bool, bool]:
+    """Whether an m/z is repeated, and whether an m/z or intensity is not positive."""
+    repeats, unreal, later = False, len(mz) > 0 and mz[0] <= 0, mz[1:]
+    for point in range(len(later)):
+        repeats |= later[point] == mz[point]
+    for point in range(len(intensity)):
+        unreal |= intensity[point] <= 0
+    return repeats, unreal
 
 
 def _without_repeats(mz: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,9 +17,9 @@ _SCAN_FIELDS = [
     ("rt", "f8"),
     ("duration", "f8"),  # the seconds that the scan stands for
     ("floor", "f8"),  # its detection limit, which in a trapping instrument rises while a strong ion elutes
-    ("start", "i8"),  # its points
-    ("stop", "i8"),
-    ("cursor", "i8"),  # the one that was looked at last
+    ("start", "u4"),  # its points; unsigned, which spares each access the test for a negative index
+    ("stop", "u4"),
+    ("cursor", "u4"),  # the one that was looked at last
     # The rest describes the ion at hand, in the scans that it spans.
     ("point", "i8"),  # its point, or -1
     ("level", "f8"),  # its intensity, or a guess where it has no point
@@ -29,15 +29,17 @@ _SCAN_FIELDS = [
     ("total", "f8"),  # its intensity over all isotopes
     ("blend", "f8"),  # that, smoothed
 ]
+_POINT_FIELDS = [
+    ("intensity", "f4"),
+    ("left", "f4"),  # what no feature has taken yet of it
+    ("shift", "f4"),  # from its m/z to that of what is left
+]
 
 
 class Signal(NamedTuple):
     scans: np.ndarray
     mz: np.ndarray
-    intensity: np.ndarray
-    left: np.ndarray  # what no feature has taken yet of each point
-    shift: np.ndarray  # from a point's m/z to that of what is left of it
-    following: np.ndarray  # as in Traces, once the sweep has filled it in
+    points: np.ndarray
     weights: np.ndarray  # one side of the smoother, from its centre
     averaging: float  # the share of the noise's variance that the smoother leaves
     scatter: Scatter
@@ -46,7 +48,7 @@ class Signal(NamedTuple):
 
 
 def make_signal(peaks: PeakMap, scatter: Scatter, noise: Noise, width: float) -> Signal:
-    scans = np.zeros(len(peaks.rt), np.dtype((np.record, _SCAN_FIELDS)))
+    scans = np.zeros(len(peaks.rt), np.dtype((np.record, _SCAN_FIELDS), align=True))
     scans["rt"], scans["duration"] = peaks.rt, np.minimum(np.gradient(peaks.rt), 10 * scan_interval(peaks))
     scans["start"], scans["stop"], scans["cursor"] = peaks.offsets[:-1], peaks.offsets[1:], peaks.offsets[:-1]
     scans["floor"] = detection_limits(peaks)
@@ -54,11 +56,9 @@ def make_signal(peaks: PeakMap, scatter: Scatter, noise: Noise, width: float) ->
     weights = np.exp(-0.5 * (np.arange(int(2.5 * sigma) + 1) / sigma) ** 2)
     weights /= 2 * weights.sum() - 1
     averaging = float(2 * weights @ weights - weights[0] ** 2)
-    # Side by side, as they are used together and fetching them from memory is much of the work.
-    left, shift, following = np.zeros((len(peaks.mz) + 1, 3), np.float32).T
-    left[:-1] = peaks.intensity
-    points = peaks.mz, peaks.intensity, left, shift, following.view(np.int32)
-    return Signal(scans, *points, weights, averaging, scatter, noise, float(width))
+    points = np.zeros(len(peaks.mz), np.dtype((np.record, _POINT_FIELDS)))
+    points["intensity"] = points["left"] = peaks.intensity
+    return Signal(scans, peaks.mz, points, weights, averaging, scatter, noise, float(width))
 
 
 def detection_limits(peaks: PeakMap) -> np.ndarray:

@@ -49,18 +49,18 @@ class Rules(NamedTuple):
 
 def sweep(signal: Signal, traces: Traces, rules: Rules) -> np.ndarray:
     """A PEAK for every elution peak that is not another's isotope. Its charge is 0 if it has no envelope."""
-    signal.following[:-1] = traces.following
-    first_scans = np.searchsorted(signal.scans["stop"], traces.first, side="right")
-    chains = np.column_stack([traces.first, first_scans, traces.size])
+    first_scans = np.searchsorted(signal.scans["stop"], traces.points[traces.start], side="right")
+    spans = np.column_stack([traces.start, traces.start + traces.size, first_scans])
     table = np.empty(len(signal.mz) // rules.min_scans + 1, PEAK)  # Only the rows that are written take memory.
     cuts, apexes = np.zeros((2, len(signal.scans) + 2), np.int64)
-    return table[: _sweep(signal, chains, rules, cuts, apexes, make_envelopes(2), table)].copy()
+    return table[: _sweep(signal, traces.points, spans, rules, cuts, apexes, make_envelopes(2), table)].copy()
 
 
 @bare_kernel
 def _sweep(
     signal: Signal,
-    chains: np.ndarray,
+    points: np.ndarray,
+    spans: np.ndarray,
     rules: Rules,
     cuts: np.ndarray,
     apexes: np.ndarray,
@@ -69,8 +69,8 @@ def _sweep(
 ) -> int:
     scans, width, smooth = signal.scans, signal.width, signal.scans["smooth"]
     count = 0
-    for trace in range(len(chains)):
-        first, end = _load(signal, chains[trace, 0], chains[trace, 1], chains[trace, 2], rules.min_scans)
+    for trace in range(len(spans)):
+        first, end = _load(signal, points[spans[trace, 0] : spans[trace, 1]], spans[trace, 2], rules.min_scans)
         if first == end:
             continue
         bridge_gaps(scans, width, first, end)
@@ -100,34 +100,31 @@ def _sweep(
 
 
 @bare_kernel
-def _load(signal: Signal, head: int, first: int, size: int, min_scans: int) -> tuple[int, int]:
+def _load(signal: Signal, points: np.ndarray, first: int, min_scans: int) -> tuple[int, int]:
     """Make what is left of a trace the ion at hand. Returns its scans with a margin, or none if too little is left.
 
     Where the trace has no point, one may have been uncovered by subtraction, or drawn off by another trace.
     """
-    scans, following, point, alive = signal.scans, signal.following, head, 0
-    for _ in range(size):
-        alive += signal.left[point] > 0
-        point += following[point]
-        if alive == min_scans:
-            break
+    scans, alive = signal.scans, 0
+    for point in points:
+        alive += signal.points[point].left > 0
     if alive < min_scans:
         return first, first
-    stop, point, early, late = first, head, 0.0, 0.0
-    for _ in range(size):
+    stop, early, late = first, 0.0, 0.0
+    for point in points:
         while point >= scans[stop].stop:
             adopt_point(signal, stop, late)
             stop += 1
         scan = scans[stop]
         scan.cursor = point
-        if signal.left[point] > 0:
-            scan.point, scan.level = point, signal.left[point]
-            mz = signal.mz[point] + signal.shift[point]
+        if signal.points[point].left > 0:
+            scan.point, scan.level = point, signal.points[point].left
+            mz = signal.mz[point] + signal.points[point].shift
             late = late + 0.3 * (mz - late) if late else mz
             early = late if stop < first + 5 or not early else early
         else:
-            scan.point, scan.level = -1, max(scan.floor, 0.25 * signal.intensity[point])
-        stop, point = stop + 1, point + following[point]
+            scan.point, scan.level = -1, max(scan.floor, 0.25 * signal.points[point].intensity)
+        stop += 1
     margin, seen = int(0.5 * signal.width) + 2, stop - 1
     while stop < len(scans) and stop <= seen + margin:
         seen = stop if adopt_point(signal, stop, late) and stop - seen <= 3 else seen

@@ -6,159 +6,171 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import bare_kernel, kernel
+from mslib._jit import bare_kernel
 from mslib.chromatogram.scatter import SIGMAS, Scatter, mz_variance
 from mslib.scans import PeakMap
 
 DRIFT = 1.2e-6  # even a strong ion's m/z wanders by this share, with space charge and with unresolved neighbours
 LONGEST_GAP = 15  # scans; a trace may miss two, and one more for every two points that it has
+FARTHEST = 0.5  # Da between a trace and its next point
 
-# An open trace is a row of these.
-MZ, VARIANCE, SIZE, FIRST, LAST, LAST_SCAN, WEIGHT, MOMENT, HEIGHT = range(9)
+_MOST_CELLS = 1 << 18
+_CLOSE_EVERY = 8  # scans
+_OPEN_FIELDS = [
+    *((name, "f8") for name in ("mz", "variance", "weight", "moment")),
+    ("height", "f4"),
+    *((name, "u4") for name in ("size", "first", "last", "last_scan")),
+    ("lapses", "u4"),  # the last scan in which it can go on
+    ("cell", "u4"),
+    ("next", "u4"),  # the row of the next trace in that cell, or 0
+]
 
 
 class Traces(NamedTuple):
-    """Traces in order of m/z. Each is a chain through the points of its PeakMap."""
+    """Traces in order of m/z. The points of trace `i` are `points[start[i]:start[i] + size[i]]`, in time order."""
 
     mz: np.ndarray  # float64, weighted by intensity
     height: np.ndarray  # float64, of the highest point
-    size: np.ndarray  # int64, points
-    first: np.ndarray  # int64, the first point
-    following: np.ndarray  # int32 for each point of the map: how far on the next of its trace is, or 0
+    size: np.ndarray  # int64
+    start: np.ndarray  # int64
+    points: np.ndarray  # uint32, places in the PeakMap
+
+
+class _Open(NamedTuple):
+    """The open traces, filed by m/z in cells so wide that a point's trace is in its cell or in one beside it."""
+
+    rows: np.ndarray  # row 0 is none
+    heads: np.ndarray  # the row of each cell's first trace
+    cells_per_da: float
+    top: float  # all above this m/z share a cell
+    following: np.ndarray  # for each point of the map, the next one of its trace
 
 
 def find_traces(peaks: PeakMap, scatter: Scatter, min_points: int = 3) -> Traces:
-    following = np.zeros(len(peaks.mz), np.int32)
-    widest = int(np.diff(peaks.offsets).max(initial=0))
-    rows = np.empty((widest * (LONGEST_GAP + 2), 9))
-    closed = np.empty((len(peaks.mz) // min_points, 4))  # Only the rows that are written take memory.
-    count = _follow(peaks.offsets, peaks.mz, peaks.intensity, scatter, min_points, widest, rows, following, closed)
-    mz, height, size, first = closed[np.argsort(closed[:count, 0], kind="stable")].T.copy()
-    return Traces(mz, height, size.astype(np.int64), first.astype(np.int64), following)
+    sizes = np.diff(peaks.offsets)
+    top = float(np.quantile(peaks.mz[peaks.offsets[1:][sizes > 0] - 1], 0.9)) if len(peaks.mz) else 1.0
+    # No trace is less sure of its m/z than the faintest point is.
+    reach = SIGMAS * np.sqrt(2 * mz_variance(scatter, top + 1, 0.0) + (DRIFT * (top + 1)) ** 2)
+    cell = max(min(float(reach), FARTHEST), top / _MOST_CELLS)
+    # Only the rows that are written take memory.
+    rows = np.empty(1 + sizes.max(initial=0) * (LONGEST_GAP + _CLOSE_EVERY + 2), np.dtype((np.record, _OPEN_FIELDS)))
+    following, points = (np.empty(len(peaks.mz), np.uint32) for _ in range(2))
+    closed = np.empty((len(peaks.mz) // min_points, 4))
+    traces = _Open(rows, np.zeros(_MOST_CELLS + 2, np.uint32), 1 / cell, top, following)
+    count = _follow(peaks.offsets, peaks.mz, peaks.intensity, scatter, min_points, traces, points, closed)
+    mz, height, size, start = closed[np.argsort(closed[:count, 0], kind="stable")].T.copy()
+    return Traces(mz, height, size.astype(np.int64), start.astype(np.int64), points[: int(size.sum())])
 
 
 def trace_points(traces: Traces, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`points[starts[i]:starts[i + 1]]` are the points of trace `chosen[i]` in time order. Gives (starts, points)."""
-    starts = np.concatenate([[0], np.cumsum(traces.size[chosen])]).astype(np.int64)
-    points = np.empty(starts[-1], np.int64)
-    _unchain(traces.first[chosen], traces.following, starts, points)
-    return starts, points
+    sizes = traces.size[chosen]
+    starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    places = np.repeat(traces.start[chosen] - starts[:-1], sizes) + np.arange(starts[-1])
+    return starts, traces.points[places].astype(np.int64)
 
 
 def scans_of(peaks: PeakMap, points: np.ndarray) -> np.ndarray:
     return np.searchsorted(peaks.offsets, points, side="right") - 1
 
 
-@kernel
-def _unchain(first: np.ndarray, following: np.ndarray, starts: np.ndarray, points: np.ndarray) -> None:
-    for trace in range(len(first)):
-        point = first[trace]
-        for index in range(starts[trace], starts[trace + 1]):
-            points[index] = point
-            point += following[point]
-
-
-@kernel
+@bare_kernel
 def _follow(
     offsets: np.ndarray,
     mz: np.ndarray,
     intensity: np.ndarray,
     scatter: Scatter,
     min_points: int,
-    widest: int,
-    rows: np.ndarray,
-    following: np.ndarray,
+    traces: _Open,
+    points: np.ndarray,
     closed: np.ndarray,
 ) -> int:
-    """Merge each scan into the open traces, which are kept in order of m/z. Returns how many were closed."""
-    order, merged, spare = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
-    choice, cost = np.empty(len(rows), np.int64), np.empty(len(rows), np.float64)
-    owner = np.empty(widest, np.int64)
-    opened = spares = used = count = 0
-    scans = len(offsets) - 1
-    for scan in range(scans + 1):
-        start, stop = offsets[scan], offsets[min(scan + 1, scans)]
-        _bid(rows, order[:opened], mz, intensity, start, stop, scan, scatter, choice, cost, owner)
-        kept, point = 0, start
-        for place in range(opened + 1):
-            limit = rows[order[place], MZ] if place < opened else np.inf
-            while point < stop and mz[point] < limit:
-                if owner[point - start] < 0:
-                    if spares:
-                        spares -= 1
-                        row = spare[spares]
-                    else:
-                        row, used = used, used + 1
-                    rows[row, MZ], rows[row, VARIANCE] = mz[point], mz_variance(scatter, mz[point], intensity[point])
-                    rows[row, SIZE], rows[row, FIRST], rows[row, LAST], rows[row, LAST_SCAN] = 1, point, point, scan
-                    rows[row, WEIGHT] = rows[row, HEIGHT] = intensity[point]
-                    rows[row, MOMENT] = intensity[point] * mz[point]
-                    merged[kept] = row
-                    kept += 1
-                point += 1
-            if place == opened:
-                break
-            row, taken = order[place], choice[place]
-            if taken >= 0 and owner[taken - start] == place:
-                level, variance = intensity[taken], mz_variance(scatter, mz[taken], intensity[taken])
-                gain = max(rows[row, VARIANCE] / (rows[row, VARIANCE] + variance), 0.25)
-                rows[row, MZ] += gain * (mz[taken] - rows[row, MZ])
-                rows[row, VARIANCE] = (1 - gain) ** 2 * rows[row, VARIANCE] + gain**2 * variance
-                following[int(rows[row, LAST])] = taken - int(rows[row, LAST])
-                rows[row, LAST], rows[row, LAST_SCAN] = taken, scan
-                rows[row, SIZE] += 1
-                rows[row, WEIGHT] += level
-                rows[row, MOMENT] += level * mz[taken]
-                rows[row, HEIGHT] = max(rows[row, HEIGHT], level)
-            elif scan == scans or scan - rows[row, LAST_SCAN] > min(2 + rows[row, SIZE] / 2, LONGEST_GAP):
-                if rows[row, SIZE] >= min_points:
-                    closed[count, 0], closed[count, 1] = rows[row, MOMENT] / rows[row, WEIGHT], rows[row, HEIGHT]
-                    closed[count, 2], closed[count, 3] = rows[row, SIZE], rows[row, FIRST]
-                    count += 1
-                spare[spares] = row
-                spares += 1
-                continue
-            merged[kept] = row
-            kept += 1
-        order, merged, opened = merged, order, kept
+    """Give each point to an open trace, or open one for it. Returns how many traces were closed."""
+    used, count, listed, scans = 1, 0, 0, len(offsets) - 1
+    for scan in range(scans):
+        start, stop = np.uint32(offsets[scan]), np.uint32(offsets[scan + 1])
+        for point in range(start, stop):
+            found, level = mz[point], intensity[point]
+            below, above = mz[point - 1] if point > start else -np.inf, mz[point + 1] if point + 1 < stop else np.inf
+            variance = mz_variance(scatter, found, level)
+            row = _best_trace(traces, scan, below, found, above, variance)
+            trace = traces.rows[row or used]
+            if row:
+                gain = max(trace.variance / (trace.variance + variance), 0.25)
+                trace.mz += gain * (found - trace.mz)
+                trace.variance = (1 - gain) ** 2 * trace.variance + gain**2 * variance
+                traces.following[trace.last] = point
+                trace.size, trace.height = trace.size + 1, max(trace.height, level)
+                trace.weight, trace.moment = trace.weight + level, trace.moment + level * found
+                if trace.cell != _cell(traces, trace.mz):
+                    _unfile(traces, row)
+                    _file(traces, row)
+            else:
+                trace.mz, trace.variance, trace.size, trace.first = found, variance, 1, point
+                trace.weight, trace.moment, trace.height = level, level * found, level
+                _file(traces, used)
+                used += 1
+            trace.last, trace.last_scan = point, scan
+            trace.lapses = scan + 1 + min(2 + trace.size // 2, LONGEST_GAP)
+        if scan % _CLOSE_EVERY and scan < scans - 1:
+            continue
+        for row in range(1, used):
+            traces.heads[traces.rows[row].cell] = 0
+        before, used = used, 1
+        for row in range(1, before):
+            trace = traces.rows[row]
+            if scan < trace.lapses and scan < scans - 1:
+                traces.rows[used] = trace
+                _file(traces, used)
+                used += 1
+            elif trace.size >= min_points:
+                closed[count, 0], closed[count, 1] = trace.moment / trace.weight, trace.height
+                closed[count, 2], closed[count, 3] = trace.size, listed
+                link = trace.first
+                for place in range(listed, listed + trace.size):
+                    points[place], link = link, traces.following[link]
+                count, listed = count + 1, listed + trace.size
     return count
 
 
 @bare_kernel
-def _bid(
-    rows: np.ndarray,
-    order: np.ndarray,
-    mz: np.ndarray,
-    intensity: np.ndarray,
-    start: int,
-    stop: int,
-    scan: int,
-    scatter: Scatter,
-    choice: np.ndarray,
-    cost: np.ndarray,
-    owner: np.ndarray,
-) -> None:
-    """Each open trace chooses its nearest point, and each point goes to the trace that fits it best."""
-    for index in range(stop - start):
-        owner[index] = -1
-    point = start
-    for place in range(len(order)):
-        choice[place] = -1
-        if start == stop:
-            continue
-        row = order[place]
-        centre = rows[row, MZ]
-        while point + 1 < stop and mz[point] + mz[point + 1] < 2 * centre:
-            point += 1
-        while point > start and mz[point - 1] + mz[point] > 2 * centre:
-            point -= 1
-        variance = rows[row, VARIANCE] + mz_variance(scatter, centre, intensity[point]) + (DRIFT * centre) ** 2
-        distance = (mz[point] - centre) ** 2
-        if distance > min(SIGMAS**2 * variance, 0.25):
-            continue
-        # A young or interrupted trace yields, or one stray point would draw a second trace out of an ion.
-        choice[place] = point
-        cost[place] = distance / variance + 2 * (scan - rows[row, LAST_SCAN]) + 8 / rows[row, SIZE]
-        rival = owner[point - start]
-        if rival < 0 or cost[place] < cost[rival]:
-            owner[point - start] = place
+def _best_trace(traces: _Open, scan: int, below: float, mz: float, above: float, variance: float) -> int:
+    """Of the traces to which this point is nearer than those `below` and `above`, the row of the best fit, or 0."""
+    best, least, cell = 0, np.inf, _cell(traces, mz)
+    for near in range(max(cell - 1, 0), cell + 2):
+        row = traces.heads[near]
+        while row:
+            trace = traces.rows[row]
+            spread, distance = trace.variance + variance + (DRIFT * mz) ** 2, (mz - trace.mz) ** 2
+            is_nearest = (below + mz < 2 * trace.mz) & (2 * trace.mz <= mz + above)
+            if is_nearest & (scan <= trace.lapses) & (distance <= min(SIGMAS**2 * spread, FARTHEST**2)):
+                # A young or interrupted trace yields, or one stray point would draw a second trace out of an ion.
+                cost = distance / spread + 2 * (scan - trace.last_scan) + 8 / trace.size
+                if cost < least:
+                    best, least = row, cost
+            row = trace.next
+    return best
+
+
+@bare_kernel
+def _cell(traces: _Open, mz: float) -> np.uint32:
+    return np.uint32(max(min(mz, traces.top), 0.0) * traces.cells_per_da)
+
+
+@bare_kernel
+def _file(traces: _Open, row: int) -> None:
+    trace = traces.rows[row]
+    trace.cell = _cell(traces, trace.mz)
+    trace.next, traces.heads[trace.cell] = traces.heads[trace.cell], row
+
+
+@bare_kernel
+def _unfile(traces: _Open, row: int) -> None:
+    trace = traces.rows[row]
+    before = traces.heads[trace.cell]
+    if before == row:
+        traces.heads[trace.cell] = trace.next
+        return
+    while traces.rows[before].next != row:
+        before = traces.rows[before].next
+    traces.rows[before].next = trace.next

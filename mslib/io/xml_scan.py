@@ -14,7 +14,7 @@ from typing import BinaryIO
 from mslib.io import limits
 from mslib.io.streams import Unreadable
 
-CHUNK = 1 << 20
+CHUNK = 1 << 18
 _MAX_COMMENT_BYTES = 32 << 20
 
 _ATTRIBUTE = re.compile(r"""\s([\w:.-]++)\s*+=\s*+(?:"([^"]*+)"|'([^']*+)')""", re.ASCII)
