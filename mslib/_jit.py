@@ -9,6 +9,8 @@ from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
 from mslib._caches import cache_zipped_kernels
 
@@ -28,6 +30,12 @@ def inline_kernel(function: Function) -> Function:
 def bare_kernel(function: Function) -> Function:
     """A kernel that allocates and returns no array, and so needs no reference counting: quicker to run and compile."""
     return _compile(function, _nrt=False)
+
+
+def warm_up() -> None:
+    """Have numba set itself up, as it otherwise does, slowly, for the first kernel."""
+    with global_compiler_lock:
+        cpu_target.target_context.refresh()
 
 
 def _compile(function: Function, **options: Any) -> Function:

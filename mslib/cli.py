@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import signal
@@ -27,7 +28,11 @@ def run(command: str | None = None) -> None:
     """The entry point. It exits only on failure, because Databricks takes any SystemExit for one."""
     with suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if status := main([command, *sys.argv[1:]] if command else None):
+    # Imports and plots make many small objects that last, and the collector would search them again and again.
+    gc.set_threshold(50_000, 20, 20)
+    status = main([command, *sys.argv[1:]] if command else None)
+    gc.freeze()  # and again as the process ends
+    if status:
         sys.exit(status)
 
 

@@ -21,8 +21,8 @@ from mslib.io.maldi import read_spot
 from mslib.params.bayes import BayesParams
 from mslib.spark.job import Job
 from mslib.spark.maldi_blocks import PeakFile, write_peaks
-from mslib.spark.maldi_study import Study
-from mslib.spark.maldi_tasks import Batch, Recipe, Sample, matches_by_run, sample_peaks_path
+from mslib.spark.maldi_study import Sample, Study
+from mslib.spark.maldi_tasks import Batch, Recipe, matches_by_run, sample_peaks_path
 from mslib.spark.store import Draft, read_frame, write_frame
 from mslib.spectrum import chain, peaks
 from mslib.spectrum.bayes import detection

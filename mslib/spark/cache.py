@@ -57,6 +57,9 @@ class Cache:
         summaries |= {stem: summary for (_, stem), summary in zip(missing, made)}
         return [Outcome(item, stem, summaries[stem]) for item, stem in zip(items, stems)]
 
+    def entries(self) -> int:
+        return sum(entry.path.endswith(".json") for entry in fs.listing(self._folder))
+
     def prune(self) -> None:
         """Drop the entries that this job has not asked for, each one's summary first."""
         unused = [it.path for it in fs.listing(self._folder) if fs.name(it.path).split(".")[0] not in self._used]

@@ -40,7 +40,11 @@ def _prepare(modules: Iterable[str]) -> None:
         with suppress(Exception):  # a task that needs it will say what is wrong
             import_module(module)
     with suppress(Exception):
-        import_module("numba.core.registry").cpu_target.target_context.refresh()
+        # numba would import it to see whether there is a BLAS, which takes longer than all else, and no kernel needs.
+        sys.modules.setdefault("scipy.linalg.cython_blas", None)  # type: ignore[arg-type]
+        import_module("mslib._jit").warm_up()
+    if sys.modules["scipy.linalg.cython_blas"] is None:
+        del sys.modules["scipy.linalg.cython_blas"]
     gc.freeze()  # a worker collects garbage after each task; spare it these objects
     gc.enable()
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import pandas as pd
@@ -30,6 +31,7 @@ Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame]]]
 _MOST_TASKS = 20_000
 _MOST_THREADS = 4
 _FAILED = -1  # the block under which a failed split reports
+_OUTCOME = "key long, payload binary, received long"
 
 
 class Engine:
@@ -43,8 +45,10 @@ class Engine:
     def __init__(self, spark: SparkSession | None = None, master: str | None = None, progress: bool = False) -> None:
         self.master = master
         self.spark_jobs = 0
+        self.spark_bytes = 0  # of items, shuffled rows and returned values
         self._shows_progress = progress
         self._session = spark
+        self._chores: list[Callable[[], object]] = []
 
     @property
     def has_session(self) -> bool:
@@ -55,6 +59,29 @@ class Engine:
         if self._session is None:
             self._session = start_session(self.master)
         return self._session
+
+    def start(self, *modules: str) -> None:
+        """Get a session now. The `modules` of the coming stages load while it starts, here and in its workers."""
+        if self._session is None:
+            with suppress(ImportError):  # first, or the chores would hold up the JVM's launch
+                import_module("pyspark.sql")
+            self._chores[:0] = [partial(import_module, name) for name in modules]
+            self._begin_chores()
+            self._session = start_session(self.master, modules)
+
+    def meanwhile(self, chore: Callable[[], object]) -> None:
+        """Use the next wait for Spark to load what a later stage needs. A failure shows when it is needed."""
+        self._chores.append(chore)
+
+    def _begin_chores(self) -> None:
+        def attempt(chores: list[Callable[[], object]]) -> None:
+            for chore in chores:
+                with suppress(Exception):
+                    chore()
+
+        if self._chores:
+            threading.Thread(target=attempt, args=(self._chores,), daemon=True).start()
+            self._chores = []
 
     def map(
         self,
@@ -72,7 +99,7 @@ class Engine:
                 return list(progress.track(_here(function, items, threaded)))
             with running_job(self.spark):
                 tasks, chunks = self._tasks(items, per_task)
-                outcomes = tasks.mapInPandas(partial(_map_batches, function, chunks), "key long, payload binary")
+                outcomes = tasks.mapInPandas(partial(_map_batches, function, chunks), _OUTCOME)
                 return [value for _, values in self._collect(outcomes, progress, len(chunks)) for value in values]
 
     def by_block(
@@ -111,22 +138,25 @@ class Engine:
                     )
                     .repartition(partitions, "block")
                     .groupBy("block")
-                    .applyInPandas(_reducer(reduce), "key long, payload binary")
+                    .applyInPandas(_reducer(reduce), _OUTCOME)
                 )
                 return dict(self._collect(outcomes, progress, len(chunks) + partitions))
 
     def _tasks(self, items: Sequence[Any], per_task: int) -> tuple[DataFrame, list[bytes]]:
         size = max(per_task, -(-len(items) // _MOST_TASKS))
         chunks = [pickle.dumps(list(items[start : start + size])) for start in range(0, len(items), size)]
+        self.spark_bytes += sum(map(len, chunks))
         return self.spark.range(0, len(chunks), 1, len(chunks)), chunks
 
     def _collect(self, outcomes: DataFrame, progress: Progress, tasks: int) -> list[tuple[int, Any]]:
         self.spark_jobs += 1
+        self._begin_chores()
         progress.follow(self.spark, tasks)
         try:
             rows = outcomes.collect()
         except Exception as error:
             raise _explain(error) from None
+        self.spark_bytes += sum(len(row.payload) + row.received for row in rows)
         values = sorted(((row.key, pickle.loads(row.payload)) for row in rows), key=lambda pair: pair[0])
         for _, value in values:
             if isinstance(value, _Failure):
@@ -136,6 +166,9 @@ class Engine:
 
 class InProcessEngine(Engine):
     """Runs every stage in this process, for tests and for compiling the kernels ahead of time."""
+
+    def start(self, *modules: str) -> None:
+        pass
 
     def map(self, *arguments: Any, **options: Any) -> Any:
         options["on_driver"] = True
@@ -152,16 +185,6 @@ def _here(function: Callable[[Item], Value], items: Sequence[Item], threaded: bo
         return
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         yield from pool.map(function, items)
-
-
-def in_background(function: Callable[[], object]) -> None:
-    """Use the wait for Spark, for instance to import what a later stage needs. A failure shows when it is needed."""
-
-    def attempt() -> None:
-        with suppress(Exception):
-            function()
-
-    threading.Thread(target=attempt, daemon=True).start()
 
 
 class _Failure(NamedTuple):
@@ -229,8 +252,8 @@ def _pieces(split: Split[Any], items: Iterable[Any]) -> list[tuple[int, bytes]]:
     return [(block, _pack(_joined(tables.pop(block)))) for block in list(tables)]
 
 
-def _outcome(key: int, work: Callable[[], Any]) -> pd.DataFrame:
-    return pd.DataFrame({"key": [key], "payload": [pickle.dumps(_guarded(work))]})
+def _outcome(key: int, work: Callable[[], Any], received: int = 0) -> pd.DataFrame:
+    return pd.DataFrame({"key": [key], "payload": [pickle.dumps(_guarded(work))], "received": [received]})
 
 
 def _map_batches(
@@ -257,8 +280,8 @@ def _reducer(reduce: Callable[[int, pd.DataFrame], Any]) -> Callable[[Any], Any]
     def reduce_group(group: Any) -> Any:
         block, payloads = int(group["block"].iloc[0]), group.sort_values("position")["payload"]
         if block == _FAILED:
-            return pd.DataFrame({"key": [block], "payload": [payloads.iloc[0]]})
-        return _outcome(block, lambda: reduce(block, _unpack(payloads)))
+            return _outcome(block, partial(pickle.loads, payloads.iloc[0]))
+        return _outcome(block, lambda: reduce(block, _unpack(payloads)), sum(map(len, payloads)))
 
     reduce_group.__annotations__ = {}
     return reduce_group

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import logging
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mslib._version import __version__
@@ -15,7 +16,7 @@ from mslib.errors import MslibError, UsageError
 from mslib.io import fs
 from mslib.params.resolve import as_settings
 from mslib.spark.cache import Cache, fingerprint
-from mslib.spark.engine import Engine, in_background
+from mslib.spark.engine import Engine
 from mslib.spark.lock import exclusive
 from mslib.spark.plan import Plan, check_folder
 from mslib.spark.result import Result, as_engine
@@ -47,6 +48,12 @@ class Job:
         start = time.perf_counter()
         yield
         self.seconds[name] = round(self.seconds.get(name, 0) + time.perf_counter() - start, 2)
+
+    def expect_work(self, inputs: int, *modules: str) -> None:
+        """Start Spark, and load the `modules` meanwhile, if the cache has too few entries for this many inputs."""
+        if self.cache.entries() < inputs:
+            with self.stage("start"):
+                self.engine.start(*modules)
 
     def leave_out(self, path: str, cause: str) -> None:
         """Record an input that the result lacks; the command then ends with status 3."""
@@ -122,8 +129,8 @@ def _finish_interrupted_commit(root: str) -> None:
 
 def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> None:
     plan, old = job.plan, StoredResult.find(job.plan.out)
-    if "mslib.report.page" not in sys.modules:
-        in_background(_warm_up_report)
+    for module in ("mslib._jit", "mslib.report.page"):
+        job.engine.meanwhile(partial(_warm_up, module))
     try:
         stages(job)
         if old and old.manifest["analyses"] and not plan.is_in_place:
@@ -147,10 +154,8 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
         job.cache.prune()
 
 
-def _warm_up_report() -> None:
-    from mslib.report.page import warm_up
-
-    warm_up()
+def _warm_up(module: str) -> None:
+    import_module(module).warm_up()
 
 
 def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> tuple[dict[str, Any], list[str]]:
@@ -163,6 +168,7 @@ def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> tu
         "left_out": job.left_out,
         "stage_seconds": job.seconds,
         "spark_jobs": job.engine.spark_jobs,
+        "spark_bytes": job.engine.spark_bytes,
     }
     if old and job.plan.extends:
         record["inputs"] = list({it["path"]: it for it in old.manifest["inputs"] + request["inputs"]}.values())

@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -29,6 +30,7 @@ _EMBEDDED = {
     "spark.ui.enabled": "false",
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.shuffle.compress": "false",  # floats hardly shrink, and there is no network to spare
 }
 _ATTEMPTS = 2  # of a task on one machine, where Spark's default is 1: a worker may be killed from outside
 
@@ -36,7 +38,7 @@ _ATTEMPTS = 2  # of a task on one machine, where Spark's default is 1: a worker 
 class Launched:
     """A JVM that is this process's child. It ends when its input closes, so also when we are killed."""
 
-    def __init__(self, master: str, defaults: dict[str, str]) -> None:
+    def __init__(self, master: str, defaults: dict[str, str], modules: Sequence[str]) -> None:
         import pyspark
 
         self.has_worked = self.is_interrupted = False
@@ -54,7 +56,11 @@ class Launched:
                 settings["spark.python.daemon.module"] = "mslib.spark.daemon"
                 self._archive = ClassArchive(java_home, spark_home) if java_version >= 17 else None
                 with suppress(OSError):
-                    self._standby = _start_standby(settings)
+                    sockets = _socket_folder()
+                    # From Spark 4.1. Over TCP, each task waits some 40 ms for a packet to be acknowledged.
+                    settings["spark.python.unix.domain.socket.enabled"] = "true"
+                    settings["spark.python.unix.domain.socket.dir"] = sockets
+                    self._standby = _start_standby(sockets, settings, modules)
             options = _QUICK_START + (self._archive.java_options if self._archive else [])
             settings["spark.driver.extraJavaOptions"] = " ".join(f'"{option}"' for option in options)
         with tempfile.TemporaryFile() as log:
@@ -85,6 +91,7 @@ class Launched:
             if archive and archive.is_new and self.has_worked and not self.is_interrupted and jvm.poll() is None:
                 if sys.stderr.isatty():
                     print("Preparing a quicker start for later jobs; this happens once.", file=sys.stderr)
+                self._load_shuffle_classes()
                 jvm.communicate(timeout=300)
                 archive.keep(is_whole=jvm.returncode == 0)
             elif archive and archive.is_new:  # it would go on to write an archive that lacks the classes of a job
@@ -93,6 +100,13 @@ class Launched:
             elif self.is_interrupted:
                 jvm.communicate(timeout=10)  # no task may still be writing when the user starts again
         jvm.stdin.close()
+
+    def _load_shuffle_classes(self) -> None:
+        """The first job is often too small to shuffle, and the archive serves the larger ones too."""
+        from pyspark.sql import SparkSession
+
+        with suppress(Exception):
+            SparkSession(self.context).range(4).repartition(2, "id").sortWithinPartitions("id").collect()
 
 
 def _embedded_settings(master: str) -> dict[str, str]:
@@ -106,14 +120,19 @@ def _embedded_settings(master: str) -> dict[str, str]:
     return settings if home.name == "site-packages" else settings | {"spark.executorEnv.PYTHONPATH": str(home)}
 
 
-def _start_standby(settings: dict[str, str]) -> subprocess.Popen[bytes]:
-    """See `daemon`. It imports the modules of mslib that the driver has, as the tasks' functions are among them."""
-    folder = tempfile.mkdtemp(prefix="mslib-")  # only this user can enter it
+def _socket_folder() -> str:
+    """One that only this user can enter, and whose path leaves room for a socket's name."""
+    folder = tempfile.mkdtemp(prefix="mslib-", dir="/tmp" if len(os.fsencode(tempfile.gettempdir())) > 45 else None)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def _start_standby(folder: str, settings: dict[str, str], modules: Sequence[str]) -> subprocess.Popen[bytes]:
+    """See `daemon`. It also imports the driver's modules of mslib, as the tasks' functions are among them."""
     prefix = "spark.executorEnv."
     variables = {key.removeprefix(prefix): value for key, value in settings.items() if key.startswith(prefix)}
     variables["PYTHONPATH"] = os.pathsep.join(filter(None, [variables.get("PYTHONPATH"), os.environ.get("PYTHONPATH")]))
-    modules = [name for name in list(sys.modules) if name.startswith("mslib.spark.")]
+    modules = [*modules, *(name for name in list(sys.modules) if name.startswith("mslib.spark."))]
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(os.path.join(folder, "standby"))
         listener.listen()

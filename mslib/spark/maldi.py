@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mslib.errors import UsageError
 from mslib.io import archives, fs
-from mslib.io.maldi_inputs import find_sources
+from mslib.io.maldi_inputs import Source, find_sources, list_spots
 from mslib.params.maldi import MaldiParams, ReflectorParams
 from mslib.params.resolve import resolve
-from mslib.spark.job import run_job
+from mslib.spark.job import Job, run_job
 from mslib.spark.maldi_saved import open_maldi, saved_params
+from mslib.spark.maldi_study import Study
 from mslib.spark.plan import PathLike, Plan, as_paths
 from mslib.spark.result import Result
+from mslib.spark.store import StoredResult
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -59,6 +61,19 @@ def maldi(
     }
     read = [path for source in files for path in (source.path, *source.companions)] + as_paths(sheet)
     plan = Plan("maldi", out, params, read, options, overwrite)
-    from mslib.spark.maldi_stages import run_stages  # only now, so that wrong usage does not wait for numba
+    return run_job(spark, plan, partial(_stages, sources, passed_over, trained))
 
-    return run_job(spark, plan, partial(run_stages, sources, passed_over, trained))
+
+def _stages(sources: Sequence[Source], passed_over: list[str], trained: StoredResult | None, job: Job) -> None:
+    with job.stage("list"):
+        study = Study(job, list_spots(sources, job.draft.scratch("inputs"), passed_over), job.plan.options["samples"])
+        if not trained:
+            study.check_labels(job.plan.params)
+    if passed_over:
+        listed = ", ".join(fs.name(path) for path in passed_over[:5]) + (", ..." if len(passed_over) > 5 else "")
+        job.warnings.append(f"Passed over text that is not a spectrum: {listed}.")
+    with job.stage("start"):
+        job.engine.start("mslib.spark.maldi_stages")
+    from mslib.spark.maldi_stages import run_stages
+
+    run_stages(job, study, trained)

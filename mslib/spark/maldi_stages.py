@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from itertools import accumulate
 
 import numpy as np
@@ -14,12 +13,9 @@ import pandas as pd
 from mslib.align.binning import Bins
 from mslib.errors import UsageError
 from mslib.io import fs
-from mslib.io.maldi_inputs import Source, list_spots
 from mslib.params.maldi import MaldiParams
-from mslib.params.resolve import suggestion
 from mslib.spark import maldi_kept
 from mslib.spark import maldi_tasks as tasks
-from mslib.spark.engine import in_background
 from mslib.spark.job import Job
 from mslib.spark.maldi_blocks import Binning, PeakFile, find_bins, write_cells
 from mslib.spark.maldi_examples import write_examples
@@ -34,15 +30,8 @@ FEW_REFERENCES = 5
 DRIVER_WARPS = 2_500  # up to here, the driver has warped the peak lists before a Spark job would have
 
 
-def run_stages(sources: Sequence[Source], passed_over: list[str], trained: StoredResult | None, job: Job) -> None:
+def run_stages(job: Job, study: Study, trained: StoredResult | None) -> None:
     params: MaldiParams = job.plan.params
-    with job.stage("list"):
-        study = Study(job, list_spots(sources, job.draft.scratch("inputs"), passed_over), job.plan.options["samples"])
-        _check_labels(study, params, trained)
-    if passed_over:
-        listed = ", ".join(fs.name(path) for path in passed_over[:5]) + (", ..." if len(passed_over) > 5 else "")
-        job.warnings.append(f"Passed over text that is not a spectrum: {listed}.")
-    in_background(partial(import_module, "mslib.report.page"))
     with job.stage("check"):
         spots = list(study.spots.values())
         study.take_survey(job.engine.map("Checking spectra", tasks.survey, spots, per_task=3 * batch_size(len(spots))))
@@ -64,15 +53,6 @@ def run_stages(sources: Sequence[Source], passed_over: list[str], trained: Store
         _measure(job, study, recipe, bins, batches)
         write_examples(job.draft, study, recipe)
     study.write()
-
-
-def _check_labels(study: Study, params: MaldiParams, trained: StoredResult | None) -> None:
-    """What can be wrong with the sheet, before Spark starts."""
-    if trained:
-        return
-    study.groups(study.group_column(params.filter))
-    if (name := params.bin.reference) is not None and name not in study.sample_names:
-        raise UsageError(f"bin.reference: there is no sample '{name}'{suggestion(name, study.sample_names[:200])}")
 
 
 def _settle_recipe(job: Job, study: Study, trained: StoredResult | None) -> Recipe:

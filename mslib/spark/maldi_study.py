@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,9 @@ from mslib.errors import MslibError, UsageError
 from mslib.io.maldi import Spot
 from mslib.io.names import printable
 from mslib.io.sheet import read_sheet
-from mslib.params.maldi import FilterParams, TrimParams
+from mslib.params.maldi import FilterParams, MaldiParams, TrimParams
 from mslib.params.resolve import suggestion
 from mslib.spark.job import Job
-from mslib.spark.maldi_tasks import Sample
 from mslib.spectrum import quality
 
 _FACTS = [
@@ -36,6 +35,11 @@ _OUTLIERS = {"tic": "total intensity", "n_peaks": "number of peaks", "snr_max": 
 _LARGEST_BATCH = 250  # spectra
 
 
+class Sample(NamedTuple):
+    number: int
+    spots: tuple[Spot, ...]
+
+
 class Study:
     def __init__(self, job: Job, spots: list[Spot], sheet: str | None) -> None:
         self.job = job
@@ -46,6 +50,12 @@ class Study:
         self.failed: dict[str, str] = {}
         self.flags: dict[str, list[str]] = defaultdict(list)
         self.notes: dict[str, list[str]] = {}
+
+    def check_labels(self, params: MaldiParams) -> None:
+        """What can be wrong with the sheet, before Spark starts."""
+        self.groups(self.group_column(params.filter))
+        if (name := params.bin.reference) is not None and name not in self.sample_names:
+            raise UsageError(f"bin.reference: there is no sample '{name}'{suggestion(name, self.sample_names[:200])}")
 
     def usable(self) -> list[str]:
         return [run for run in self.spots if run not in self.failed]

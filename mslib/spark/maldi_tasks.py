@@ -18,6 +18,7 @@ from mslib.io.slabs import Stored
 from mslib.params.maldi import MaldiParams
 from mslib.spark.maldi_blocks import PeakFile, write_peaks
 from mslib.spark.maldi_kept import keep, kept
+from mslib.spark.maldi_study import Sample
 from mslib.spark.store import Draft, read_frame, write_frame
 from mslib.spectrum import chain, peaks, quality, scaling
 from mslib.spectrum.noise import median
@@ -71,11 +72,6 @@ class Recipe:
         if self.params.peaks.method == "bayes":
             return True  # until its own stage replaces them
         return len(spots) == 1 and self.params.peaks.noise == "mad"
-
-
-class Sample(NamedTuple):
-    number: int
-    spots: tuple[Spot, ...]
 
 
 class Batch(NamedTuple):

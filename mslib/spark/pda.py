@@ -50,7 +50,7 @@ def pda(
 
 
 def _stages(files: Sequence[InputFile], sheet: pd.DataFrame, screen: bool, job: Job) -> None:
-    # Imported here, so that a mistake in the arguments is reported without waiting for numba.
+    job.expect_work(len(files), "mslib.spark.pda_study")
     from mslib.spark.pda_study import process_study
 
     process_study(job, files, sheet, screen)

@@ -51,6 +51,7 @@ def screen(
 
 
 def _stages(files: list[InputFile], sheet: pd.DataFrame, params: ScreenParams, job: Job) -> None:
+    job.expect_work(len(files), "mslib.spark.screen_tables")
     from mslib.spark import screen_tasks as tasks
     from mslib.spark.run_table import run_table
     from mslib.spark.screen_tables import write_run

@@ -9,6 +9,7 @@ import numpy as np
 from mslib.params.maldi import BaselineParams, MaldiParams, PeakParams, SmoothParams
 from mslib.spectrum import baseline, noise, peaks, scaling, smoothing
 from mslib.spectrum.scaling import Curve
+from mslib.spectrum.supersmoother import supersmoother
 
 
 class Corrected(NamedTuple):
@@ -83,7 +84,7 @@ def correct(
 
 
 def estimate_noise(mz: np.ndarray, intensity: np.ndarray, params: PeakParams) -> float | np.ndarray:
-    return noise.mad(intensity) if params.noise == "mad" else noise.supersmoother(mz, intensity)
+    return noise.mad(intensity) if params.noise == "mad" else supersmoother(mz, intensity)
 
 
 def find_peaks(intensity: np.ndarray, level: float | np.ndarray, params: PeakParams) -> np.ndarray:

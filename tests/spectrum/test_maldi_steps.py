@@ -7,6 +7,7 @@ from scipy import signal, spatial, stats
 
 from mslib.errors import UsageError
 from mslib.spectrum import baseline, noise, peaks, quality, scaling, smoothing
+from mslib.spectrum.supersmoother import supersmoother
 from mslib.spectrum.single import process_spectrum
 
 JAGGED = np.array([5, 1, 7, 3, 9, 2, 8, 4, 6, 0, 11, 3, 2, 9.0])
@@ -56,9 +57,9 @@ def test_mad_is_scipys(values):
 
 def test_supersmoother_keeps_a_line_and_finds_a_wave():
     x = np.linspace(0, 6, 2000)
-    np.testing.assert_allclose(noise.supersmoother(x, 3 * x + 1), 3 * x + 1)
+    np.testing.assert_allclose(supersmoother(x, 3 * x + 1), 3 * x + 1)
     noisy = np.sin(x) + np.random.default_rng(2).normal(0, 0.3, len(x))
-    assert np.abs(noise.supersmoother(x, noisy) - np.sin(x)).mean() < 0.04
+    assert np.abs(supersmoother(x, noisy) - np.sin(x)).mean() < 0.04
 
 
 @given(spectra, st.integers(0, 8), st.integers(0, 15))
