@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib._arrays import order_by, roots
 from mslib._jit import inline_kernel, kernel
 
 X, Y, RUN, SIZE, HEIGHT = 0, 1, 2, 2, 3  # columns: a point is (X, Y, RUN), a centroid (X, Y, SIZE, HEIGHT)
@@ -46,7 +47,7 @@ def average_linkage(
         # Merges beyond the cut are wasted, and the dearest, so approach a cut by count in small steps.
         growth = 1.4 if clusters > 1 and (done - before) * 4 > wanted - done else 3.0
         reach = min(reach * growth, height)
-    order = np.argsort(heights[:done], kind="stable")[:wanted]
+    order = order_by(heights[:done])[:wanted]
     return Merges(pairs[order, 0], pairs[order, 1], heights[order])
 
 
@@ -59,9 +60,7 @@ def flat_clusters(n: int, merges: Merges) -> np.ndarray:
 
 def number_trees(parent: np.ndarray) -> np.ndarray:
     """The tree of each node of a forest, numbered in order of root."""
-    while not np.array_equal(above := parent[parent], parent):
-        parent = above
-    return (np.cumsum(parent == np.arange(len(parent))) - 1)[parent]
+    return (np.cumsum(parent == np.arange(len(parent))) - 1)[roots(parent)]
 
 
 def _first_reach(points: np.ndarray, height: float) -> float:

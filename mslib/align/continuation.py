@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import ranges
 from mslib.params.base import Tolerance
 
 PEPTIDE_COLUMNS = ["sequence", "peptidoform", "protein", "shared"]
@@ -100,9 +101,8 @@ def _candidates(
     key = codes[: len(mz)] + 1j * mz  # complex numbers sort by their real part first
     order = np.argsort(key)
     low = np.searchsorted(key[order], codes[len(mz) :] + 1j * (wanted - width), side="left")
-    count = np.searchsorted(key[order], codes[len(mz) :] + 1j * (wanted + width), side="right") - low
-    ion = np.repeat(np.arange(len(wanted)), count)
-    return ion, order[np.arange(len(ion)) + np.repeat(low - np.cumsum(count) + count, count)]
+    high = np.searchsorted(key[order], codes[len(mz) :] + 1j * (wanted + width), side="right")
+    return np.repeat(np.arange(len(wanted)), high - low), order[ranges(low, high)]
 
 
 def continue_along(rows: pd.DataFrame, ids: pd.DataFrame, assigned: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:

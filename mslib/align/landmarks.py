@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by
+
 SKETCH_BINS = 128
 _TIME_SEGMENTS = 20
 _NOMINAL_STEP = 1.0005
@@ -27,30 +29,33 @@ def channel(features: pd.DataFrame) -> np.ndarray:
 
 def as_landmarks(features: pd.DataFrame, most: int) -> pd.DataFrame:
     """From a run's features (mz, rt, intensity, charge), or from a consensus (with `n_runs` too)."""
-    features = features[features["intensity"] > 0] if (features["intensity"] > 0).any() else features
+    intensity = features["intensity"].to_numpy(np.float64)
     table = {
         "position": position(features["mz"].to_numpy(np.float64)),
         "rt": features["rt"].to_numpy(np.float64),
-        "level": np.log(np.fmax(features["intensity"].to_numpy(np.float64), 1e-30)),
-        "charge": features["charge"].to_numpy(np.int64) if "charge" in features else 0,
+        "level": np.log(np.fmax(intensity, 1e-30)),
+        "charge": features["charge"].to_numpy(np.int64) if "charge" in features else np.zeros(len(features), np.int64),
         "channel": channel(features),
-        "runs": features["n_runs"].to_numpy(np.float64) if "n_runs" in features else 1.0,
+        "runs": features["n_runs"].to_numpy(np.float64) if "n_runs" in features else np.ones(len(features)),
     }
-    landmarks = strongest(pd.DataFrame(table), most)
+    usable = intensity > 0 if (intensity > 0).any() else slice(None)
+    landmarks = _strongest({name: values[usable] for name, values in table.items()}, most)
+    if np.diff(landmarks["position"].to_numpy()).all():
+        return landmarks
     # A row that a list repeats would make its own pair ambiguous.
     return landmarks.drop_duplicates(["position", "rt", "channel"], ignore_index=True)
 
 
-def strongest(landmarks: pd.DataFrame, most: int) -> pd.DataFrame:
+def _strongest(columns: dict[str, np.ndarray], most: int) -> pd.DataFrame:
     """The most often seen and most intense of each channel and stretch of time, in order of m/z."""
-    keep = np.arange(len(landmarks))
-    if len(landmarks) > most:
-        runs, level = landmarks["runs"].to_numpy(), landmarks["level"].to_numpy()
-        in_time = np.lexsort((landmarks["rt"].to_numpy(), landmarks["channel"].to_numpy()))
-        segments = np.array_split(in_time, _TIME_SEGMENTS)
-        keep = np.concatenate([it[np.lexsort((-level[it], -runs[it]))[: most // _TIME_SEGMENTS]] for it in segments])
-    order = np.lexsort((landmarks["rt"].to_numpy()[keep], landmarks["position"].to_numpy()[keep]))
-    return landmarks.iloc[keep[order]].reset_index(drop=True)
+    keep = np.arange(len(columns["rt"]))
+    if len(keep) > most:
+        runs, level, in_time = columns["runs"], columns["level"], order_by(columns["rt"])
+        segments = np.array_split(in_time[np.argsort(columns["channel"][in_time], kind="stable")], _TIME_SEGMENTS)
+        by_level = (it[order_by(-level[it])] for it in segments)
+        keep = np.concatenate([it[np.argsort(-runs[it], kind="stable")[: most // _TIME_SEGMENTS]] for it in by_level])
+    keep = keep[order_by(columns["position"][keep], columns["rt"][keep])]
+    return pd.DataFrame({name: values[keep] for name, values in columns.items()}, copy=False)
 
 
 def combine(left: pd.DataFrame, right: pd.DataFrame, pairs: tuple[np.ndarray, np.ndarray], most: int) -> pd.DataFrame:
@@ -62,7 +67,7 @@ def combine(left: pd.DataFrame, right: pd.DataFrame, pairs: tuple[np.ndarray, np
     for name in ("position", "rt", "level"):
         both[name][i] += share * (both[name][j] - both[name][i])
     both["runs"][i] += both["runs"][j]
-    return strongest(pd.DataFrame({name: np.delete(values, j) for name, values in both.items()}), most)
+    return _strongest({name: np.delete(values, j) for name, values in both.items()}, most)
 
 
 def sketch(landmarks: pd.DataFrame) -> list[int]:

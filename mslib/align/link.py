@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by, order_by_label, roots
 from mslib.align.link_error import grade_links
 from mslib.align.link_kernels import merge_along_tree, reassign, rejoin
 from mslib.align.link_model import LinkModel, Scatter, first_model, refit
-from mslib.align.link_score import MEASURES, MZ, sum_rows
+from mslib.align.link_score import MEASURES, MZ, number_labels, sum_rows
 from mslib.params.mastermap import LinkParams
 
 _DECOY_STEPS = np.array([0.0, -1, 1, -2, 2, -3, 3])
@@ -55,7 +56,7 @@ def link(features: pd.DataFrame, guide: Guide, model: LinkModel, graded: bool = 
     if not model.takes_nearest:
         reassign(table, run_starts, row, rows, positions, runs, odds)
         row, rows, positions = _arrange(table, row)
-        row, rows, positions = _arrange(table, _roots(rejoin(rows, positions, row, run, guide.runs, runs, odds))[row])
+        row, rows, positions = _arrange(table, roots(rejoin(rows, positions, row, run, guide.runs, runs, odds))[row])
         reassign(table, run_starts, row, rows, positions, runs, odds)
         row, rows, positions = _arrange(table, row)
     if not graded:
@@ -85,27 +86,23 @@ def learn_model(
 
 def _merge(table: np.ndarray, features: pd.DataFrame, guide: Guide, model: LinkModel) -> np.ndarray:
     group, leaf = features["group"].to_numpy(np.int64), features["leaf"].to_numpy(np.int64)
-    row, rows, _ = _arrange(table, np.where(group < 0, np.arange(len(group)), len(group) + group))
+    labels = np.arange(len(group))
+    labels[group >= 0] = len(group) + pd.factorize(group[group >= 0])[0]
+    row, rows, _ = _arrange(table, labels)
     leaf_of_row = np.zeros(len(rows), np.int64)
     leaf_of_row[row] = leaf
     starts = np.append(0, np.cumsum(np.bincount(leaf_of_row, minlength=len(guide.leaf_runs))))
-    by_leaf = np.argsort(leaf_of_row, kind="stable")
+    by_leaf = order_by_label(leaf_of_row)
     leaf_runs, joins = guide.leaf_runs.astype(np.float64), np.array(guide.joins, np.int64).reshape(-1, 2)
-    return _roots(merge_along_tree(rows, by_leaf, starts, leaf_runs, joins, model.odds))[row]
+    return roots(merge_along_tree(rows, by_leaf, starts, leaf_runs, joins, model.odds))[row]
 
 
 def _arrange(table: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Number the rows in order of m/z; returns each feature's row, the rows' table and their positions."""
-    row, distinct = pd.factorize(labels)
-    rows = sum_rows(table, row, len(distinct))
+    row = np.empty(len(labels), np.int64)
+    rows = sum_rows(table, row, number_labels(labels, row))
     positions = rows[:, MZ] / rows[:, MEASURES + MZ]
-    order = np.argsort(positions, kind="stable")
+    order = order_by(positions)
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
-    return rank[row], rows[order], positions[order]
-
-
-def _roots(absorbed_by: np.ndarray) -> np.ndarray:
-    while not np.array_equal(further := absorbed_by[absorbed_by], absorbed_by):
-        absorbed_by = further
-    return absorbed_by
+    return rank[row], rows.take(order, axis=0), positions[order]

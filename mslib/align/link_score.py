@@ -105,6 +105,21 @@ def log_odds(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, shared:
 
 
 @kernel
+def number_labels(labels: np.ndarray, numbers: np.ndarray) -> int:
+    """Number small labels in the order in which they first come, and return how many there are."""
+    highest = count = 0
+    for label in labels:
+        highest = max(highest, label)
+    number_of = np.full(highest + 1, -1)
+    for place in range(len(labels)):
+        if number_of[labels[place]] < 0:
+            number_of[labels[place]] = count
+            count += 1
+        numbers[place] = number_of[labels[place]]
+    return count
+
+
+@kernel
 def sum_rows(features: np.ndarray, row: np.ndarray, rows: int) -> np.ndarray:
     table = np.zeros((rows, COLUMNS))
     for feature in range(len(row)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel, kernel
 
 
 def lowess(x: np.ndarray, y: np.ndarray, fraction: float, iterations: int = 3, delta: float = 0.0) -> np.ndarray:
@@ -16,17 +16,25 @@ def lowess(x: np.ndarray, y: np.ndarray, fraction: float, iterations: int = 3, d
     if len(x) < 2:
         return y
     neighbours = max(2, min(len(x), int(fraction * len(x) + 1e-7)))
-    fitted = _smooth(x, y, np.ones(len(x)), neighbours, float(delta))
+    weight = np.ones(len(x))
+    fitted = _smooth(x, y, weight, neighbours, float(delta))
     for _ in range(iterations):
         residual = np.abs(y - fitted)
-        middle = np.partition(residual, [(len(x) - 1) // 2, len(x) // 2])
-        scale = 3 * (middle[(len(x) - 1) // 2] + middle[len(x) // 2])
-        if scale <= 1e-7 * residual.mean():
+        if not _weigh(residual, np.sort(residual), weight):
             break
-        ratio = np.minimum(residual / scale, 1)
-        weight = np.where(ratio <= 0.001, 1.0, np.where(ratio > 0.999, 0.0, (1 - ratio**2) ** 2))
         fitted = _smooth(x, y, weight, neighbours, float(delta))
     return fitted
+
+
+@bare_kernel
+def _weigh(residual: np.ndarray, ascending: np.ndarray, weight: np.ndarray) -> bool:
+    """Bisquare weights on six times the median residual. False where the fit is as good as exact."""
+    count, total = len(residual), 0.0
+    scale = 3 * (ascending[(count - 1) // 2] + ascending[count // 2])
+    for point in range(count):
+        ratio, total = residual[point] / scale, total + residual[point]
+        weight[point] = 1.0 if ratio <= 0.001 else 0.0 if ratio > 0.999 else (1 - ratio**2) ** 2
+    return scale > 1e-7 * total / count
 
 
 @kernel
@@ -52,7 +60,7 @@ def _smooth(x: np.ndarray, y: np.ndarray, robustness: np.ndarray, neighbours: in
     return fitted
 
 
-@kernel
+@bare_kernel
 def _fit_line(x: np.ndarray, y: np.ndarray, robustness: np.ndarray, at: int, left: int, radius: float) -> float:
     """The tricube-weighted line through the points within `radius`, at x[at]."""
     total = sum_x = sum_y = sum_xx = sum_xy = 0.0

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by, ranges
 from mslib._jit import kernel
 from mslib.align.trend import Trend, fit_trend
 
@@ -90,7 +91,7 @@ def _pair(left: pd.DataFrame, right: pd.DataFrame, search: _Search) -> Pairing:
     if evidence < 12:
         offset, mz_window = 0.0, 2.5 * search.usual_spread
     near = np.flatnonzero(np.abs(ppm - offset) <= 4 * mz_window)
-    near = near[np.argsort(left["rt"].to_numpy()[i[near]], kind="stable")]
+    near = near[order_by(left["rt"].to_numpy()[i[near]])]
     i, j, ppm = i[near], j[near], ppm[near] - offset
     left_rt, right_rt = left["rt"].to_numpy()[i], right["rt"].to_numpy()[j]
     shift = right_rt - left_rt
@@ -129,10 +130,9 @@ def _pair(left: pd.DataFrame, right: pd.DataFrame, search: _Search) -> Pairing:
 
 def _within(left: pd.DataFrame, right: pd.DataFrame, ppm: float) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of one channel within `ppm`. Charges are not compared, as some instruments cannot tell them."""
-    first = np.searchsorted(right["position"].to_numpy(), left["position"].to_numpy() - ppm)
-    count = np.searchsorted(right["position"].to_numpy(), left["position"].to_numpy() + ppm) - first
-    i = np.repeat(np.arange(len(left)), count)
-    j = np.arange(len(i)) + np.repeat(first - (np.cumsum(count) - count), count)
+    at = left["position"].to_numpy()
+    first, stop = np.searchsorted(right["position"].to_numpy(), [at - ppm, at + ppm])
+    i, j = np.repeat(np.arange(len(left)), stop - first), ranges(first, stop)
     same = left["channel"].to_numpy()[i] == right["channel"].to_numpy()[j]
     return i[same], j[same]
 

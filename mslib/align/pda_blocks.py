@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by
 from mslib.align.pda_clusters import bands, centroids, cluster_features, connected_components
 from mslib.align.pda_peaks import Finished, build_peaks
 from mslib.align.pda_thresholds import Thresholds, in_tolerances
@@ -77,7 +78,7 @@ def refine_border(sides: list[pd.DataFrame], params: PdaParams, limits: Threshol
 
 
 def _cluster(features: pd.DataFrame, params: PdaParams, limits: Thresholds) -> np.ndarray:
-    by_mz = np.argsort(features["mz"].to_numpy(), kind="stable")  # neighbours in space are then neighbours in memory
+    by_mz = order_by(features["mz"].to_numpy())  # neighbours in space are then neighbours in memory
     cluster = np.empty(len(features), np.int64)
     cluster[by_mz] = cluster_features(features.iloc[by_mz], params.clustering, limits)
     return cluster

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by
 from mslib._jit import inline_kernel, kernel
 from mslib.align.average_linkage import COLUMN_STRIDE, average_linkage, flat_clusters, grid_cell, number_trees
 from mslib.align.pda_thresholds import Thresholds, in_tolerances
@@ -51,7 +52,7 @@ def connected_components(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def bands(x: np.ndarray, y: np.ndarray, intensity: np.ndarray) -> np.ndarray:
     """Chains that cannot wander along x: from the strongest centroid down, two join if their means are within 1."""
-    order = np.argsort(-intensity, kind="stable")
+    order = order_by(-intensity)
     band = np.empty(len(x), np.int64)
     band[order] = number_trees(_join(x[order], y[order], intensity[order], 1.0, STAND_IN))
     return band

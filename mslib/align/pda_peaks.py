@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by_label, ranges
 from mslib.align.pda_regroup import regroup
 from mslib.align.pda_thresholds import Thresholds
-from mslib.align.pda_vote import Parts, divide, join_minorities, spread
+from mslib.align.pda_vote import Parts, divide, join_minorities
 from mslib.align.time_shift import average_time_shifts
 from mslib.chromatogram.pda_elutions import Elutions, areas, at_apex, find_elutions, measure, smooth, sums
 
@@ -58,7 +59,7 @@ def _offsets(*keys: np.ndarray) -> np.ndarray:
 
 
 def _points(features: pd.DataFrame, group: np.ndarray, sum_scans: bool) -> Points:
-    order = np.argsort(group, kind="stable")
+    order = order_by_label(group)
     group, run = group[order], features["run"].to_numpy(np.int64)[order]
     mz, rt, aligned, level = (features[name].to_numpy(float)[order] for name in ("mz", "rt", "rt_aligned", "intensity"))
     scans = _offsets(group, run, rt) if sum_scans else np.arange(len(order) + 1)
@@ -124,7 +125,7 @@ def _rows(found: Elutions, peak: np.ndarray, points: Points, limits: Thresholds)
     cells = _offsets(peak[order], run[order])
     largest = np.lexsort((-area, run, peak))[cells[:-1]]
     peaks = _offsets(peak[largest])
-    times = points.rt[spread(found.start[order], found.stop[order])]
+    times = points.rt[ranges(found.start[order], found.stop[order])]
     shifts = average_time_shifts(peaks, np.append(0, np.cumsum((found.stop - found.start)[order]))[cells], times)
     return pd.DataFrame(
         {

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib._arrays import ranges
 from mslib.align.average_linkage import number_trees
 
 HIGHER = 1.5  # a peak that is this many times higher than another is never a mere part of it
@@ -95,13 +96,7 @@ def _claims(parts: Parts, peak: np.ndarray, peaks: _Peaks) -> tuple[np.ndarray, 
     clear = clear[np.lexsort((peaks.centre[clear], band[clear]))]
     places = band[clear] + 1j * peaks.centre[clear]  # complex numbers sort by one part and then the other
     first, stop = (np.searchsorted(places, parts.band + 1j * time) for time in (parts.rise, parts.fall))
-    elution, claimant = np.repeat(np.arange(len(peak)), stop - first), clear[spread(first, stop)]
+    elution, claimant = np.repeat(np.arange(len(peak)), stop - first), clear[ranges(first, stop)]
     runs = parts.run.max(initial=0) + 1
     lacks = ~np.isin(claimant * runs + parts.run[elution], peak * runs + parts.run)
     return elution[lacks], claimant[lacks]
-
-
-def spread(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """The ranges `start[i]:stop[i]`, one after the other."""
-    size = stop - start
-    return np.repeat(stop - np.cumsum(size), size) + np.arange(size.sum())

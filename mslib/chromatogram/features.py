@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by
 from mslib.chromatogram.isotopes import over_first_isotope
 from mslib.chromatogram.run_model import estimate_elution, scan_interval
 from mslib.chromatogram.run_signal import Signal, make_signal
@@ -89,7 +90,7 @@ def _share(flags: np.ndarray) -> float:
 
 
 def _frame(found: np.ndarray) -> pd.DataFrame:
-    found = found[np.lexsort((found["rt"], found["mz"]))]
+    found = found[order_by(found["mz"], found["rt"])]
     of_envelope = 1 - np.exp(-np.maximum(found["log_odds"], 0) / 10)
     of_lone_peak = 0.5 * found["clearance"] / (found["clearance"] + 4 * CLEAR)
     quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by
 from mslib.align.pda_thresholds import USUAL_MZ, Instrument, in_tolerances
 from mslib.chromatogram.pda_elutions import at_apex, find_elutions, smooth, sums
 from mslib.chromatogram.run_model import estimate_elution, scan_interval
@@ -44,7 +45,7 @@ def _tolerance(peaks: PeakMap, scatter: Scatter) -> float:
 
 
 def _strong_peaks(peaks: PeakMap, traces: Traces, width: float, interval: float) -> pd.DataFrame:
-    starts, points = trace_points(traces, np.argsort(-traces.height, kind="stable")[:SURVEYED_TRACES])
+    starts, points = trace_points(traces, order_by(-traces.height)[:SURVEYED_TRACES])
     rt, intensity = peaks.rt[scans_of(peaks, points)], peaks.intensity[points].astype(np.float64)
     level = smooth(starts, rt, intensity, width)
     found = find_elutions(starts, rt, level, width, max(width, 3.5 * interval))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib._arrays import order_by
 from mslib._jit import inline_kernel, kernel
 from mslib.chromatogram.scatter import fit_knee
 from mslib.chromatogram.traces import Traces, scans_of, trace_points
@@ -38,7 +39,7 @@ def scan_interval(peaks: PeakMap) -> float:
 def estimate_elution(peaks: PeakMap, traces: Traces) -> tuple[float, Noise]:
     """The typical peak width in scans and the noise, from the stronger traces."""
     lasting = np.flatnonzero(traces.size >= 3)
-    strong = lasting[np.argsort(-traces.height[lasting], kind="stable")[: max(len(lasting) // 5, 30)]]
+    strong = lasting[order_by(-traces.height[lasting])[: max(len(lasting) // 5, 30)]]
     every = max(len(strong) // SAMPLED_TRACES, int(traces.size[strong].sum()) // SAMPLED_POINTS, 1)
     starts, points = trace_points(traces, strong[::every])
     scans, level = scans_of(peaks, points), peaks.intensity[points].astype(np.float64)
@@ -85,7 +86,7 @@ def _noise(scans: np.ndarray, level: np.ndarray) -> Noise:
     if whole.sum() < 30:
         return Noise()
     rough, height = np.abs(np.diff(np.log(level), 3))[whole], np.sqrt(level[1:-2] * level[2:-1])[whole]
-    bands = np.array_split(np.argsort(height, kind="stable"), 6 if len(height) > 600 else 1)
+    bands = np.array_split(order_by(height), 6 if len(height) > 600 else 1)
     levels = np.array([np.median(height[band]) for band in bands])
     variances = np.array([(np.median(rough[band]) / 0.6745) ** 2 / 20 for band in bands])
     return Noise(*fit_knee(levels, np.maximum(variances, LEAST_NOISE**2)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib._arrays import order_by
 from mslib._jit import inline_kernel
 from mslib.params.base import Tolerance
 from mslib.scans import PeakMap
@@ -93,7 +94,7 @@ def _nearest(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _fit(step: np.ndarray, level: np.ndarray, spread: float, least: float) -> tuple[float, float, float]:
     """The scatter of a strong centroid, the knee and the faint end, from bands of falling intensity."""
-    order = np.argsort(-level, kind="stable")
+    order = order_by(-level)
     shares = np.array([0.04, 0.1, 0.2, 0.35, 0.55, 0.75]) if len(order) > 1000 else np.empty(0)
     levels: list[float] = []
     variances = []

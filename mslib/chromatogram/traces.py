@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib._arrays import order_by, ranges
 from mslib._jit import bare_kernel
 from mslib.chromatogram.scatter import SIGMAS, Scatter, mz_variance
 from mslib.scans import PeakMap
@@ -58,7 +59,7 @@ def find_traces(peaks: PeakMap, scatter: Scatter, min_points: int = 3) -> Traces
     closed = np.empty((len(peaks.mz) // min_points, 4))
     traces = _Open(rows, np.zeros(_MOST_CELLS + 2, np.uint32), 1 / cell, top, following)
     count = _follow(peaks.offsets, peaks.mz, peaks.intensity, scatter, min_points, traces, points, closed)
-    mz, height, size, start = closed[np.argsort(closed[:count, 0], kind="stable")].T.copy()
+    mz, height, size, start = closed[order_by(closed[:count, 0])].T.copy()
     return Traces(mz, height, size.astype(np.int64), start.astype(np.int64), points[: int(size.sum())])
 
 
@@ -66,8 +67,7 @@ def trace_points(traces: Traces, chosen: np.ndarray) -> tuple[np.ndarray, np.nda
     """`points[starts[i]:starts[i + 1]]` are the points of trace `chosen[i]` in time order. Gives (starts, points)."""
     sizes = traces.size[chosen]
     starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-    places = np.repeat(traces.start[chosen] - starts[:-1], sizes) + np.arange(starts[-1])
-    return starts, traces.points[places].astype(np.int64)
+    return starts, traces.points[ranges(traces.start[chosen], traces.start[chosen] + sizes)].astype(np.int64)
 
 
 def scans_of(peaks: PeakMap, points: np.ndarray) -> np.ndarray:

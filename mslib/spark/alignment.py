@@ -91,7 +91,7 @@ def align(job: Job, leaves: Sequence[Leaf], params: AlignParams, scaling: str) -
             [branches[at] for at in it] for it in group_alike(np.array([it.sketch for it in branches], float), size)
         ]
         work = partial(_align_group, job.draft, len(joins), params.landmarks, scaling)
-        outcomes = job.engine.map("Aligning", work, groups, per_task=4, on_driver=len(groups) <= 4)
+        outcomes = job.engine.map("Aligning", work, groups, per_task=2, on_driver=len(groups) <= 4)
         is_leaf = {branch.name for branch in branches if len(members[branch.name]) == 1}
         before, branches = len(branches), sorted(it for remaining, _, _ in outcomes for it in remaining)
         for _, made, compared in outcomes:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by
 from mslib.chromatogram.features import detect_features
 from mslib.chromatogram.peak_maps import collect
 from mslib.io.discover import InputFile
@@ -95,4 +96,5 @@ def _compact(features: pd.DataFrame) -> pd.DataFrame:
         name for name in _KEPT + _KEPT_SHORT if name in features and not (len(features) and features[name].isna().all())
     ]
     types = {name: np.float32 for name in _KEPT_SHORT if name in known} | {"charge": np.int32}
-    return features[known].astype(types).sort_values(["mz", "rt", "intensity"], ignore_index=True)
+    order = order_by(*(features[name].to_numpy() for name in ("mz", "rt", "intensity")))
+    return pd.DataFrame({name: features[name].to_numpy(types.get(name))[order] for name in known}, copy=False)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame]]]
+Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame | pa.Table]]]
 
 _MOST_TASKS = 20_000
 _MOST_THREADS = 4
@@ -222,7 +222,9 @@ def _explain(error: Exception) -> Exception:
     return error
 
 
-def _as_table(rows: pd.DataFrame) -> pa.Table:
+def as_table(rows: pd.DataFrame | pa.Table) -> pa.Table:
+    if isinstance(rows, pa.Table):
+        return rows
     # A Series for each column would cost ten times all the rest, and a large study has millions of small pieces.
     columns = rows._iter_column_arrays() if hasattr(rows, "_iter_column_arrays") else (rows[name] for name in rows)
     return pa.Table.from_arrays([pa.array(values, from_pandas=True) for values in columns], rows.columns.tolist())
@@ -248,7 +250,7 @@ def _pieces(split: Split[Any], items: Iterable[Any]) -> list[tuple[int, bytes]]:
     tables = defaultdict(list)
     for item in items:
         for block, rows in split(item):
-            tables[int(block)].append(_as_table(rows))
+            tables[int(block)].append(as_table(rows))
     return [(block, _pack(_joined(tables.pop(block)))) for block in list(tables)]
 
 

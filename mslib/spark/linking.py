@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mslib.align.blocks import Blocks, plan_blocks
 from mslib.align.link import Guide, in_linking_order, learn_model, link
@@ -21,6 +22,7 @@ from mslib.align.link_model import LinkModel
 from mslib.align.link_score import MZ, RT
 from mslib.params.mastermap import LinkParams
 from mslib.spark.alignment import Alignment, Leaf
+from mslib.spark.engine import as_table
 from mslib.spark.job import Job
 from mslib.spark.store import Draft, read_frame, write_frame
 
@@ -159,9 +161,9 @@ def _sample_of(runs: list[int], every: int, placed: _Placed) -> pd.DataFrame:
     return features[(stripe % every == 0) & features["run"].isin(runs)]
 
 
-def _split(blocks: Blocks, placed: _Placed) -> Iterator[tuple[int, pd.DataFrame]]:
-    features = _load(placed)
-    return ((block, features.iloc[inside]) for block, inside in blocks.with_zones(features["place"].to_numpy()))
+def _split(blocks: Blocks, placed: _Placed) -> Iterator[tuple[int, pa.Table]]:
+    features = as_table(_load(placed))  # slicing a table is many times cheaper, and there is a slice for every block
+    return ((block, features[inside]) for block, inside in blocks.with_zones(features["place"].to_numpy()))
 
 
 def _link_block(

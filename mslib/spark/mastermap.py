@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mslib._arrays import order_by_label
 from mslib.align.batches import Design, correct, quality_columns
 from mslib.params.mastermap import MatrixParams
 from mslib.spark.job import Job
@@ -32,7 +33,7 @@ class BlockWriter:
         """`rows` has mastermap's columns, with `run` as a place in `runs`, and may have polarity, faims_cv and
         time_shift. Returns counts for `finish`."""
         feature, run = rows["feature_id"].to_numpy(np.int64), rows["run"].to_numpy(np.int64)
-        rows = rows.iloc[np.argsort(feature * len(self.runs) + run, kind="stable")].reset_index(drop=True)
+        rows = rows.iloc[order_by_label(feature * len(self.runs) + run)].reset_index(drop=True)
         feature, run = rows["feature_id"].to_numpy(np.int64), rows["run"].to_numpy(np.int64)
         rows["run"] = run
         rows["intensity_normalized"] = correct(feature, run, rows["intensity_normalized"].to_numpy(), self.design)

@@ -25,10 +25,10 @@ _STAGING = f"{WORK}/staging"
 _JOURNAL = f"{WORK}/commit.json"
 
 
-def write_parquet(path: str, table: pa.Table) -> None:
+def write_parquet(path: str, table: pa.Table, **options: Any) -> None:
     text_columns = [field.name for field in table.schema if pa.types.is_string(field.type)]
     content = pa.BufferOutputStream()
-    pq.write_table(table, content, use_dictionary=text_columns)
+    pq.write_table(table, content, use_dictionary=text_columns, **options)
     fs.write_bytes(path, content.getvalue())
 
 
@@ -53,7 +53,9 @@ def read_schema(path: str) -> pa.Schema:
 
 def write_frame(path: str, frame: pd.DataFrame) -> None:
     """Keep an intermediate frame, which has no schema."""
-    write_parquet(path, pa.Table.from_pandas(frame, preserve_index=False, nthreads=1))
+    # It is mostly floats, which hardly shrink, and it is only ever read whole.
+    table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+    write_parquet(path, table, compression="none", write_statistics=False)
 
 
 def read_frame(path: str, columns: Sequence[str] | None = None) -> pd.DataFrame:

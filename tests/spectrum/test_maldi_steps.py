@@ -7,8 +7,8 @@ from scipy import signal, spatial, stats
 
 from mslib.errors import UsageError
 from mslib.spectrum import baseline, noise, peaks, quality, scaling, smoothing
-from mslib.spectrum.supersmoother import supersmoother
 from mslib.spectrum.single import process_spectrum
+from mslib.spectrum.supersmoother import supersmoother
 
 JAGGED = np.array([5, 1, 7, 3, 9, 2, 8, 4, 6, 0, 11, 3, 2, 9.0])
 spectra = st.lists(st.integers(0, 20), max_size=60).map(lambda values: np.array(values, float))
