@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
+import fcntl
 import hashlib
+import os
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from typing import Any, TypeVar, cast
 
@@ -32,8 +36,10 @@ def bare_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+@cache
 def warm_up() -> None:
     """Have numba set itself up, as it otherwise does, slowly, for the first kernel."""
+    atexit.register(global_compiler_lock.acquire)  # a thread that is still compiling must not meet the process's end
     with global_compiler_lock:
         cpu_target.target_context.refresh()
 
@@ -52,9 +58,21 @@ def _compile(function: Function, **options: Any) -> Function:
             # An index left by another version may name types that are gone, and a disk may be full.
             stored._load_index = partial(_or_nothing, stored._load_index)
             stored.save = partial(_or_nothing, stored.save)
+            compiled.compile = partial(_in_turn, stored, compiled.compile)
         except (RuntimeError, OSError, AttributeError):
             pass  # Nowhere to write, as in a read-only install: compile in each process.
     return cast(Function, compiled)
+
+
+def _in_turn(stored: Any, compile_: Callable[[Any], Any], signature: Any) -> Any:
+    """Of the processes that need a kernel which is not yet on disk, one compiles it and the others then load it."""
+    is_callee = global_compiler_lock.is_locked()  # a second turn, taken within the first, could wait for ever
+    with global_compiler_lock, ExitStack() as stack:
+        if not is_callee and not stored._load_index():
+            with suppress(OSError):
+                os.makedirs(stored._cache_path, exist_ok=True)
+                fcntl.flock(stack.enter_context(open(f"{stored._index_path}.lock", "wb")), fcntl.LOCK_EX)
+        return compile_(signature)
 
 
 def _or_nothing(action: Callable[..., Any], *arguments: Any) -> Any:

@@ -32,9 +32,7 @@ HIDDEN_FIRST = 2.0  # the log odds against an envelope whose first isotope lies 
 HIGH_CHARGE = 0.7  # and against each charge above 3
 ABOVE_BACKGROUND = 2.2  # a peak is this many times as high as the background of its trace
 CLEAR = 5.0  # times its background or the detection limit; a lower peak needs an envelope to be believed
-RECURRENCE = (
-    0.25  # a peak with only one of the two is background if its height recurs in this share of the scans around
-)
+RECURRENCE = 0.25  # with only one of the two, it is background if its height recurs in this share of the scans around
 WIDEST = 20.0  # typical widths; what is broader at half height is background that follows the gradient
 
 _MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio mz_error log_odds clearance"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mslib._wording import some
 from mslib.errors import InputError, UsageError
 from mslib.io import names, runs, xml_scan
 from mslib.io.discover import find_inputs, is_raw_run
@@ -186,5 +187,5 @@ def format_description(description: Description) -> str:
 
 def _shown(value: object) -> str:
     if isinstance(value, list):
-        return ", ".join(map(_shown, value[:12])) + (f" and {len(value) - 12} more" if len(value) > 12 else "")
+        return some(map(_shown, value), 12)
     return f"{value:,}" if isinstance(value, int) else f"{value:.6g}" if isinstance(value, float) else str(value)

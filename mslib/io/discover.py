@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
+from mslib._wording import some
 from mslib.errors import UsageError
 from mslib.io import fs, names
 
@@ -77,11 +78,11 @@ def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
     found = [file for file in files if accepts(file.path)]
     vendor = {names.run_name(item.path) for item in matches + files if names.extension(item.path) in _VENDOR_FORMATS}
     if not found:
-        seen = ", ".join(fs.name(file.path) for file in files[:3]) + (", ..." if len(files) > 3 else "")
+        seen = some((fs.name(file.path) for file in files), 3)
         cause = _CONVERT if vendor else f"it has only {seen}" if files else "it has no files"
         raise UsageError(f"{pattern} holds no input for this command: {cause}")
     if unconverted := sorted(vendor - {names.run_name(file.path) for file in found} - {"analysis"}):
-        logging.getLogger("mslib").warning(f"mslib: passed over {', '.join(unconverted[:5])} in {pattern}: {_CONVERT}")
+        logging.getLogger("mslib").warning(f"mslib: passed over {some(unconverted)} in {pattern}: {_CONVERT}")
     return found
 
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mslib._wording import some
 from mslib.errors import InputError
 from mslib.io import feature_tables, feature_xml, fs, names, xml_scan
 from mslib.io.delimited import read_header, read_layout
@@ -172,8 +173,7 @@ def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) ->
 
 def _passed_over(what: str, paths: list[str]) -> None:
     if paths:
-        listed = ", ".join(fs.name(path) for path in paths[:3]) + ", ..." * (len(paths) > 3)
-        logging.getLogger("mslib").warning(f"mslib: passed over {what}: {listed}")
+        logging.getLogger("mslib").warning(f"mslib: passed over {what}: {some(map(fs.name, paths), 3)}")
 
 
 def _runs_held(path: str, look: Callable[[str], Sniffed]) -> list[str]:

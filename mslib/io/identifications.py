@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._wording import some
 from mslib.errors import InputError
 from mslib.io import names
 from mslib.io.delimited import find_column, read_header, read_table
@@ -126,10 +127,10 @@ def read_identifications(path: str, runs: Mapping[str, str], params: IdsParams) 
         return Identified(everything.assign(run="")[COLUMNS], 0, "", [f"{path} holds no matches."])
     sources, finder = sorted(set(everything.source)), RunFinder(runs)
     run_of = {source: finder.find(source, path, is_only_source=len(sources) == 1) for source in sources}
-    strangers = _some([names.run_name(source) or "(unnamed)" for source in sources if run_of[source] is None])
+    strangers = some([names.run_name(source) or "(unnamed)" for source in sources if run_of[source] is None])
     if not any(run_of.values()):
         said = f"it describes {strangers}" if any(sources) else "it names none, and is not named after one"
-        raise InputError(path, f"it matches no run, or several: {said}; the runs are {_some(list(runs))}")
+        raise InputError(path, f"it matches no run, or several: {said}; the runs are {some(runs)}")
     matches, rule, has_error_rate = trusted(everything, params)
     if not rule:
         cause = "it has no probabilities, q-values, E-values or scored decoys, so its matches cannot be filtered"
@@ -163,7 +164,3 @@ def _with_times(matches: pd.DataFrame, runs: Mapping[str, str]) -> pd.DataFrame:
         except InputError:
             continue  # the run's own failure is reported with the run
     return matches.assign(rt=rt)
-
-
-def _some(items: list[str], most: int = 5) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from mslib._wording import some
 from mslib.errors import InputError, UsageError
 from mslib.io import fs, names
 from mslib.io.delimited import find_column, read_table
@@ -112,7 +113,7 @@ def _run_column(path: str, cells: pd.DataFrame, index: _RunIndex) -> str:
         return best
     if named := _column(cells, RUN_COLUMNS):
         return named
-    raise UsageError(f"the sample sheet {path} has no column 'run'; its first row is {_some(cells.columns)}")
+    raise UsageError(f"the sample sheet {path} has no column 'run'; its first row is {_quoted(cells.columns)}")
 
 
 def _match(path: str, cells: pd.DataFrame, key: str, index: _RunIndex) -> dict[str, int]:
@@ -122,16 +123,16 @@ def _match(path: str, cells: pd.DataFrame, key: str, index: _RunIndex) -> dict[s
     for row, name in enumerate(cells[key]):
         found = index.find(name) if name else []
         if len(found) > 1:
-            raise UsageError(f"in the sample sheet {path}, '{name}' could be any of the runs {_some(found)}")
+            raise UsageError(f"in the sample sheet {path}, '{name}' could be any of the runs {_quoted(found)}")
         if not found:
             unknown += [] if name.startswith("#") else [name or f"(empty, in row {row + 1})"]
         elif rows.setdefault(found[0], row) != row and not others.iloc[row].equals(others.iloc[rows[found[0]]]):
             raise UsageError(f"the sample sheet {path} has rows that disagree for the run '{found[0]}'")
     faults = []
     if lacking := [run for run in index.runs if run not in rows]:
-        faults.append(f"has no row for {_some(lacking)}")
+        faults.append(f"has no row for {_quoted(lacking)}")
     if unknown:
-        faults.append(f"names runs that are not among the inputs: {_some(unknown)}")
+        faults.append(f"names runs that are not among the inputs: {_quoted(unknown)}")
     if faults:
         garbled = not "".join(unknown).isascii() and not "".join(lacking).isascii()
         hint = " (if these are the same names, save the sheet as UTF-8)" if garbled else ""
@@ -139,9 +140,8 @@ def _match(path: str, cells: pd.DataFrame, key: str, index: _RunIndex) -> dict[s
     return rows
 
 
-def _some(items: Iterable[str], most: int = 8) -> str:
-    quoted = [f"'{item}'" for item in items]
-    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+def _quoted(names: Iterable[str]) -> str:
+    return some((f"'{name}'" for name in names), 8)
 
 
 def _sdrf_samples(sources: list[str], cells: pd.DataFrame) -> list[str]:

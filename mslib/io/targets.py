@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mslib._wording import some
 from mslib.errors import InputError, UsageError
 from mslib.io import fs
 from mslib.io.delimited import Table, read_table
@@ -39,10 +40,8 @@ def _samples(table: Table, key: int, samples: Sequence[str]) -> list[str]:
     names = [name if name in known else normal_label(name) for name in table.text(key)]
     for row, name in enumerate(names):
         if name not in known:
-            some = ", ".join(samples[:6]) + (", ..." if len(samples) > 6 else "")
-            raise table.error(
-                row, key, f"is not a sample of the result, which has {some} (--samples names the samples)"
-            )
+            cause = f"is not a sample of the result, which has {some(samples, 6)} (--samples names the samples)"
+            raise table.error(row, key, cause)
         if name in seen:
             raise table.error(row, key, "occurs twice")
         seen.add(name)

@@ -98,7 +98,8 @@ def _name_points(axes: Any, scores: np.ndarray, names: list[str]) -> None:
     place = scores / np.maximum(np.ptp(scores, axis=0), 1e-12)
     furthest = np.argsort(-np.hypot(*place.T), kind="stable")
     if len(names) > _MOST_NAMED:
-        lone = (point for point in furthest[:2000] if np.sum(np.abs(place - place[point]).max(axis=1) < 0.08) == 1)
+        x, y = place.T.copy()
+        lone = (at for at in furthest[:2000] if np.sum(np.maximum(abs(x - x[at]), abs(y - y[at])) < 0.08) == 1)
         furthest = np.fromiter(islice(lone, 5), int)
     named: list[int] = []
     for point in furthest:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mslib.errors import UsageError
 from mslib.report.figure import SHADES, fixed_figure, shorten
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, new_figure
+from mslib.report.sample import evenly
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +96,7 @@ def draw_warps(result: ResultView, run: str | None = None) -> Figure | None:
         return None
     if run is not None and run not in set(shifts):
         raise UsageError(f"this result has no aligned spectrum '{run}'")
-    shown = {run} if run else set(shifts.iloc[np.linspace(0, len(shifts) - 1, _MOST_WARPS).round().astype(int)])
+    shown = {run} if run else set(evenly(shifts, _MOST_WARPS))
     rows = pd.concat(part[part["run"].isin(shown)] for part in result.parts("mz_warps"))
     figure, (warps, residuals) = fixed_figure(1, 2, height=3.3, sharey=True, sharex=True, gridspec_kw={"wspace": 0.06})
     points: dict[str, Any] = {"color": "0.55", "markersize": 2.5, "alpha": 0.6}

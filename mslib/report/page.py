@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from mslib._wording import some
 from mslib.report import markup
 from mslib.report.estimates import estimates
 from mslib.report.markup import bullets, escape, folded, prose
@@ -169,8 +170,7 @@ def _concerns(result: ResultView, sections: list[Section]) -> list[str]:
     odd, failed_paths = _worst_first(runs[runs["status"] != "ok"]), set(runs["path"][runs["status"] == "failed"])
     failed, doubtful = list[str](), list[str]()
     for (status, message), alike in odd.groupby(["status", "message"], sort=False):
-        more = f" and {len(alike) - _MOST_NAMES:,} more" if len(alike) > _MOST_NAMES else ""
-        names = ", ".join(f"<b>{escape(run)}</b>" for run in alike.index[:_MOST_NAMES]) + more
+        names = some((f"<b>{escape(run)}</b>" for run in alike.index), _MOST_NAMES)
         verdict = " (left out)" if status == "failed" else ""
         (failed if verdict else doubtful).append(f"{names}{verdict}: {escape(message.rstrip('.'))}.")
     left_out = [it for record in records for it in record["left_out"] if it["path"] not in failed_paths]

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mslib.io.sheet_labels import blanks
 from mslib.report.figure import GREY, HALF, fixed_figure, label, legend, use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, once
 from mslib.report.run_checks import measures_of
 from mslib.report.run_plots import NAMED_RUNS, before_and_after, figure_by_run
-from mslib.report.sample import consensus_of, sample_of, sheet_label, sheet_of
+from mslib.report.sample import consensus_of, sample_of, sheet_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +40,7 @@ def intensities(result: ResultView) -> Figure | None:
 def cvs_of(result: ResultView) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Coefficients of variation before and after normalisation, under the name of the runs that they are over."""
     sample, sheet, qc = sample_of(result), sheet_of(result), consensus_of(result).qc_cvs
-    measured = (sheet_label(sheet, "type") != "blank").to_numpy()
+    measured = ~blanks(sheet)
     replicates = [runs[measured[runs]] for runs in sheet.groupby("sample").indices.values()]
     groups = [runs for runs in replicates if len(runs) > 1]
     found = {"QC runs": (qc["qc_cv_raw"].to_numpy(), qc["qc_cv"].to_numpy())} if len(qc) else {}

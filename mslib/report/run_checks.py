@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib.io.sheet_labels import blanks
 from mslib.report.parts import ResultView, once
-from mslib.report.sample import median, sample_of, sheet_label, sheet_of
+from mslib.report.sample import median, sample_of, sheet_of
 
 _FEWEST_FOR_A_SPREAD = 5
 _FEWEST_SHARED = 10  # features, for a run's loading and scatter
@@ -75,7 +76,7 @@ def stands_out(values: pd.Series, least: float) -> pd.Series:
 def doubts(result: ResultView) -> dict[str, list[str]]:
     """Blanks are meant to differ, and a run with no features has been flagged by its job."""
     runs = measures_of(result)
-    runs = runs[(sheet_label(sheet_of(result), "type") != "blank") & (runs["features"] > 0)]
+    runs = runs[~blanks(sheet_of(result)) & (runs["features"] > 0)]
     found: dict[str, list[str]] = {}
     if len(runs) > 1:
         for run, doubt in [*_odd_amounts(runs), *_odd_places(runs, result.manifest["estimated"]), *_unlike(runs)]:

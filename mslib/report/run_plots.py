@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mslib.errors import UsageError
+from mslib.io.sheet_labels import injection_order
 from mslib.params.resolve import suggestion
 from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, shorten
 from mslib.report.parts import COLOURS, ResultView
 from mslib.report.run_checks import doubts, stands_out
-from mslib.report.sample import evenly, median, quantiles, sheet_label, sheet_of
+from mslib.report.sample import evenly, median, quantiles, sheet_of
 
 NAMED_RUNS = 32
 _MOST_CURVES, _MOST_SINGLED_OUT = 30, 5
@@ -80,7 +81,7 @@ def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
         axes.set_xticks([])  # plain texts cost a fifth as much
         for x, name in enumerate(names, 1):
             axes.text(x, -0.025, name, va="top", fontsize=8, transform=axes.get_xaxis_transform(), **slant)
-    order = "injection" if sheet_label(sheet, "order").ne("").any() else "name"
+    order = "injection" if np.isfinite(injection_order(sheet)).any() else "name"
     label(axes, "" if names else f"Run, in order of {order}", y)
     return figure, axes
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mslib.io.sheet_labels import injection_order
 from mslib.report.parts import ResultView, once
 
 MOST_ROWS = 600_000  # no further part is read after this many
@@ -74,19 +75,12 @@ def evenly(items: Sequence | np.ndarray, most: int) -> np.ndarray:
     return np.asarray(items)[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
 
 
-def sheet_label(sheet: pd.DataFrame, name: str) -> pd.Series:
-    """A column whose meaning mslib knows, however it is capitalised; empty text where there is none."""
-    column = next((column for column in sheet if column.strip().lower() == name), None)
-    return sheet[column].fillna("").str.strip().str.lower() if column else pd.Series("", sheet.index, object)
-
-
 @once
 def sheet_of(result: ResultView) -> pd.DataFrame:
     """The labels of the runs that did not fail, by run; in order of injection if the sheet gives it."""
     runs = result.read("runs", ["run", "status"])
     sheet = result.read("samples").set_index("run").reindex(runs["run"][runs["status"] != "failed"])
-    order = pd.to_numeric(sheet_label(sheet, "order").str.replace(",", "."), errors="coerce")
-    return sheet.iloc[np.argsort(order.to_numpy(float), kind="stable")]
+    return sheet.iloc[np.argsort(injection_order(sheet), kind="stable")]
 
 
 def some_parts(result: ResultView, table: str, columns: Sequence[str]) -> Iterator[tuple[int, pd.DataFrame]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,7 +30,7 @@ def _chosen_run(result: ResultView, run: str | None) -> str:
 def _of_run(result: ResultView, table: str, run: str, columns: list[str] | None = None) -> pd.DataFrame:
     """A part holds one run, and the parts are in the order of `screening`."""
     place = result.read("screening", ["run"])["run"].unique().tolist().index(run)
-    return next(islice(result.parts(table, columns), place, None))
+    return next(result.parts(table, columns, [place]))
 
 
 def before_and_after(result: ResultView, run: str | None = None, mz: Any = None) -> Figure | None:
@@ -94,7 +93,7 @@ def _by_nominal_mz(part: pd.DataFrame) -> pd.DataFrame:
 def mqi_heat_map(result: ResultView) -> Figure | None:
     runs = result.read("screening", ["run"])["run"].unique()
     stride = -(-len(runs) // _MAP_RUNS)
-    parts = islice(result.parts("chromatograms", ["mz", "points", "mqi_before", "mqi"]), 0, None, stride)
+    parts = result.parts("chromatograms", ["mz", "points", "mqi_before", "mqi"], range(0, len(runs), stride))
     runs, sums = runs[::stride], [_by_nominal_mz(part) for part in parts]
     nominal = np.concatenate([it.index for it in sums])
     if not len(nominal):

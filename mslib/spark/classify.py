@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mslib._wording import some
 from mslib.errors import MslibError, UsageError
 from mslib.io import fs
 from mslib.io.classifier import MODEL_FILE, Classifier, write_classifier
@@ -75,7 +76,7 @@ def _stages(stored: StoredResult, labels: Labels, params: ClassifyParams, job: J
     has_values = ~np.isnan(matrix.values).all(axis=0)
     if not has_values.all():
         job.warnings.append(
-            f"Samples without intensities were left out: {', '.join(labels.of_sample.index[~has_values])}."
+            f"Samples without intensities were left out: {some(labels.of_sample.index[~has_values], 20)}."
         )
     label = labels.of_sample[has_values]
     known = label.notna().to_numpy()

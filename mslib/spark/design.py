@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.batches import FEWEST_QCS_IN_A_BATCH, FEWEST_SAMPLES_IN_A_BATCH, Design
+from mslib.io.sheet_labels import blanks, injection_order, label
 from mslib.params.mastermap import NormalizeParams
 from mslib.spark.job import Job
-from mslib.spark.sheets import blanks, injection_order, label
 
 _QC = ("qc", "pool", "pooled", "pooled qc", "qc pool", "quality control")
 

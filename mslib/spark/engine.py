@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import pickle
-import re
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,12 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
-import pyarrow as pa
 
-from mslib.errors import MslibError
+from mslib.spark.failures import Failure, explain, guarded
+from mslib.spark.pieces import Split, pieces_of, unpack
 from mslib.spark.progress import Progress
 from mslib.spark.session import running_job, start_session
 
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame | pa.Table]]]
 
 _MOST_TASKS = 20_000
 _MOST_THREADS = 4
@@ -124,10 +122,10 @@ class Engine:
             if on_driver or not items:
                 pieces = defaultdict(list)
                 for item in items:
-                    for block, payload in _pieces(split, [item]):
+                    for block, payload in pieces_of(split, [item]):
                         pieces[block].append(payload)
                 order = sorted(pieces)
-                values = _here(lambda block: reduce(block, _unpack(pieces.pop(block))), order, threaded)
+                values = _here(lambda block: reduce(block, unpack(pieces.pop(block))), order, threaded)
                 return dict(zip(order, progress.track(values)))
             with running_job(self.spark):
                 tasks, chunks = self._tasks(items, per_task)
@@ -155,11 +153,11 @@ class Engine:
         try:
             rows = outcomes.collect()
         except Exception as error:
-            raise _explain(error) from None
+            raise explain(error) from None
         self.spark_bytes += sum(len(row.payload) + row.received for row in rows)
         values = sorted(((row.key, pickle.loads(row.payload)) for row in rows), key=lambda pair: pair[0])
         for _, value in values:
-            if isinstance(value, _Failure):
+            if isinstance(value, Failure):
                 raise value.error
         return values
 
@@ -187,75 +185,8 @@ def _here(function: Callable[[Item], Value], items: Sequence[Item], threaded: bo
         yield from pool.map(function, items)
 
 
-class _Failure(NamedTuple):
-    """An error that the user can put right. It travels as a value, so that it arrives without Spark's tracebacks."""
-
-    error: Exception
-
-
-def _guarded(work: Callable[[], Any]) -> Any:
-    try:
-        return work()
-    except (MslibError, OSError) as error:
-        return _Failure(error)
-
-
-def _explain(error: Exception) -> Exception:
-    text = str(error)
-    if "No module named 'mslib" in text:
-        return MslibError(
-            "Spark's workers cannot import mslib: install it on the cluster, or ship its wheel with --py-files, "
-            "renamed to end in .zip"
-        )
-    if missing := re.search(r"ModuleNotFoundError: No module named '(\w+)", text):
-        return MslibError(f"Spark's workers cannot import {missing[1]}: install mslib's dependencies on every node")
-    if "No space left on device" in text:
-        return MslibError("Spark has no space left on its local disk (spark.local.dir)")
-    if "OutOfMemoryError" in text:
-        return MslibError("Spark ran out of memory; on one machine, raise SPARK_DRIVER_MEMORY (for example to 4g)")
-    if "exited unexpectedly" in text:
-        return MslibError(
-            "a Spark worker was killed, most often for lack of memory; try fewer cores: --master local[1]"
-        )
-    if type(error).__name__ in ("Py4JNetworkError", "Py4JError") or isinstance(error, ConnectionError):
-        return MslibError("Spark's JVM has ended; run the job again to go on from here")
-    return error
-
-
-def as_table(rows: pd.DataFrame | pa.Table) -> pa.Table:
-    if isinstance(rows, pa.Table):
-        return rows
-    # A Series for each column would cost ten times all the rest, and a large study has millions of small pieces.
-    columns = rows._iter_column_arrays() if hasattr(rows, "_iter_column_arrays") else (rows[name] for name in rows)
-    return pa.Table.from_arrays([pa.array(values, from_pandas=True) for values in columns], rows.columns.tolist())
-
-
-def _joined(tables: Iterable[pa.Table]) -> pa.Table:
-    return pa.concat_tables(tables, promote_options="permissive")
-
-
-def _pack(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table.combine_chunks())
-    return sink.getvalue().to_pybytes()
-
-
-def _unpack(payloads: Iterable[bytes]) -> pd.DataFrame:
-    return _joined(pa.ipc.open_stream(payload).read_all() for payload in payloads).to_pandas(use_threads=False)
-
-
-def _pieces(split: Split[Any], items: Iterable[Any]) -> list[tuple[int, bytes]]:
-    """What the items of one task have for each block."""
-    tables = defaultdict(list)
-    for item in items:
-        for block, rows in split(item):
-            tables[int(block)].append(as_table(rows))
-    return [(block, _pack(_joined(tables.pop(block)))) for block in list(tables)]
-
-
 def _outcome(key: int, work: Callable[[], Any], received: int = 0) -> pd.DataFrame:
-    return pd.DataFrame({"key": [key], "payload": [pickle.dumps(_guarded(work))], "received": [received]})
+    return pd.DataFrame({"key": [key], "payload": [pickle.dumps(guarded(work))], "received": [received]})
 
 
 def _map_batches(
@@ -269,8 +200,8 @@ def _map_batches(
 def _split_batches(split: Split[Any], chunks: list[bytes], batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     for batch in batches:
         for task in batch["id"]:
-            pieces = _guarded(partial(_pieces, split, pickle.loads(chunks[task])))
-            if isinstance(pieces, _Failure):
+            pieces = guarded(partial(pieces_of, split, pickle.loads(chunks[task])))
+            if isinstance(pieces, Failure):
                 pieces = [(_FAILED, pickle.dumps(pieces))]
             if pieces:
                 blocks, payloads = map(list, zip(*pieces))
@@ -283,7 +214,7 @@ def _reducer(reduce: Callable[[int, pd.DataFrame], Any]) -> Callable[[Any], Any]
         block, payloads = int(group["block"].iloc[0]), group.sort_values("position")["payload"]
         if block == _FAILED:
             return _outcome(block, partial(pickle.loads, payloads.iloc[0]))
-        return _outcome(block, lambda: reduce(block, _unpack(payloads)), sum(map(len, payloads)))
+        return _outcome(block, lambda: reduce(block, unpack(payloads)), sum(map(len, payloads)))
 
     reduce_group.__annotations__ = {}
     return reduce_group

@@ -29,7 +29,11 @@ def keep_ion_current(stem: str, peak_maps: Sequence[PeakMap]) -> None:
 def write_ion_currents(job: Job, stems: Sequence[tuple[str, str]], earlier: Sequence[EarlierMap]) -> None:
     """`stems` are the raw runs' names and cache entries."""
     parts = [stems[start : start + _RUNS_IN_A_PART] for start in range(0, len(stems), _RUNS_IN_A_PART)]
-    job.engine.map("Ion currents", partial(_write_part, job.draft), list(enumerate(parts)), on_driver=len(parts) <= 2)
+    if len(parts) > 2:
+        job.engine.map("Ion currents", partial(_write_part, job.draft), list(enumerate(parts)))
+    else:
+        for numbered in enumerate(parts):
+            _write_part(job.draft, numbered)
     kept = (it for it in earlier if "ion_currents" in it.stored.tables)
     for part, currents in enumerate((it.table("ion_currents") for it in kept), len(parts)):
         job.draft.write("ion_currents", currents, part)

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mslib.align.guide_tree import BLANK, ORDINARY
+from mslib.align.kernels import load_kernels
 from mslib.errors import MslibError
+from mslib.io.sheet_labels import blanks
 from mslib.spark.alignment import Leaf
 from mslib.spark.assembly import Study, assemble
 from mslib.spark.detection import detect_runs, features_path
@@ -17,7 +19,6 @@ from mslib.spark.identify import read_ids
 from mslib.spark.ion_currents import write_ion_currents
 from mslib.spark.job import Job
 from mslib.spark.run_table import run_table
-from mslib.spark.sheets import blanks
 from mslib.spark.store import StoredResult
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def run_stages(request: Request, job: Job) -> None:
     params, screen = request.params, request.params.screen if request.screen else None
     if request.earlier and StoredResult.open(job.plan.out).manifest != request.earlier.manifest:
         raise MslibError(f"another job changed {job.plan.out} just now; run this one again")
+    job.engine.meanwhile(load_kernels)
     with job.stage("detect"):
         outcomes = detect_runs(job, request.files, params.detect, screen)
     runs, read = run_table(job, outcomes), [it for it in outcomes if not it.error]

@@ -22,8 +22,8 @@ from mslib.align.link_model import LinkModel
 from mslib.align.link_score import MZ, RT
 from mslib.params.mastermap import LinkParams
 from mslib.spark.alignment import Alignment, Leaf
-from mslib.spark.engine import as_table
 from mslib.spark.job import Job
+from mslib.spark.pieces import as_table
 from mslib.spark.store import Draft, read_frame, write_frame
 
 _TRIAL_RUNS, _TRIAL_FEATURES = 16, 50_000

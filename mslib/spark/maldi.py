@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from mslib._wording import some
 from mslib.errors import UsageError
 from mslib.io import archives, fs
 from mslib.io.maldi_inputs import Source, find_sources, list_spots
@@ -70,8 +71,7 @@ def _stages(sources: Sequence[Source], passed_over: list[str], trained: StoredRe
         if not trained:
             study.check_labels(job.plan.params)
     if passed_over:
-        listed = ", ".join(fs.name(path) for path in passed_over[:5]) + (", ..." if len(passed_over) > 5 else "")
-        job.warnings.append(f"Passed over text that is not a spectrum: {listed}.")
+        job.warnings.append(f"Passed over text that is not a spectrum: {some(map(fs.name, passed_over))}.")
     with job.stage("start"):
         job.engine.start("mslib.spark.maldi_stages")
     from mslib.spark.maldi_stages import run_stages

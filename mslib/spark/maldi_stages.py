@@ -10,6 +10,7 @@ from itertools import accumulate
 import numpy as np
 import pandas as pd
 
+from mslib._wording import counted
 from mslib.align.binning import Bins
 from mslib.errors import UsageError
 from mslib.io import fs
@@ -20,7 +21,7 @@ from mslib.spark.job import Job
 from mslib.spark.maldi_blocks import Binning, PeakFile, find_bins, write_cells
 from mslib.spark.maldi_examples import write_examples
 from mslib.spark.maldi_saved import saved_recipe
-from mslib.spark.maldi_study import Study, batch_size, counted
+from mslib.spark.maldi_study import Study, batch_size
 from mslib.spark.maldi_tasks import Batch, Recipe
 from mslib.spark.matrix import MATRIX, write_matrix
 from mslib.spark.store import StoredResult, read_frame
@@ -161,8 +162,8 @@ def _measure(job: Job, study: Study, recipe: Recipe, features: Bins | np.ndarray
     write_matrix(job.draft.path(MATRIX), study.sample_names, _matrix_parts(job, consensus[["feature_id", "mz"]]))
     samples = sum(len(batch.samples) for batch in batches)
     job.summary.append(
-        f"{counted(len(study.usable()), 'spectrum', 'spectra')} of {counted(samples, 'sample', 'samples')} gave "
-        f"{counted(len(mz), 'feature', 'features')} between m/z {recipe.span[0]:.1f} and {recipe.span[1]:.1f}."
+        f"{counted(len(study.usable()), 'spectrum', 'spectra')} of {counted(samples, 'sample')} gave "
+        f"{counted(len(mz), 'feature')} between m/z {recipe.span[0]:.1f} and {recipe.span[1]:.1f}."
     )
     if not len(mz):
         threshold = "bayes.probability" if recipe.params.peaks.method == "bayes" else "peaks.snr"

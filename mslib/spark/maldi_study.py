@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib._wording import counted
 from mslib.errors import MslibError, UsageError
 from mslib.io.maldi import Spot
 from mslib.io.names import printable
@@ -178,10 +179,6 @@ class Study:
         for message, count in Counter(messages).most_common(8):
             spectra = counted(count, "spectrum", "spectra")
             self.job.warnings.append(f"{spectra} {verdict}: {message}." if verdict else f"In {spectra}, {message}.")
-
-
-def counted(number: int, one: str, many: str) -> str:
-    return f"{number:,} {one if number == 1 else many}"
 
 
 def batch_size(spectra: int) -> int:

@@ -14,9 +14,6 @@ from mslib.errors import UsageError
 from mslib.io import fs
 from mslib.params.merge import MergeParams
 from mslib.params.resolve import resolve
-from mslib.spark.assembly import Study, assemble
-from mslib.spark.earlier import EarlierMap, pooled_ids
-from mslib.spark.ion_currents import write_ion_currents
 from mslib.spark.job import Job, run_job
 from mslib.spark.plan import PathLike, Plan, as_paths
 from mslib.spark.result import Result, as_stored
@@ -25,6 +22,8 @@ from mslib.spark.store import MANIFEST, StoredResult
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+    from mslib.spark.earlier import EarlierMap
 
 
 def merge(
@@ -61,6 +60,10 @@ def merge(
 
 
 def _stages(runs: pd.DataFrame, sheet: pd.DataFrame, earlier: list[EarlierMap], params: MergeParams, job: Job) -> None:
+    from mslib.spark.assembly import Study, assemble
+    from mslib.spark.earlier import pooled_ids
+    from mslib.spark.ion_currents import write_ion_currents
+
     if len({it.stored.manifest["job"] == "pda" for it in earlier}) > 1:
         job.warnings.append(
             "Results of pda and of lcms measure intensity differently, and only pda keeps isotopes apart."
@@ -78,6 +81,8 @@ def _agreed_parameters(sources: Sequence[StoredResult]) -> dict[str, Any]:
 
 def _with_distinct_names(sources: Sequence[StoredResult]) -> list[EarlierMap]:
     """A name that several results use is prefixed with the result's folder."""
+    from mslib.spark.earlier import EarlierMap  # only now, so that a wrong path does not wait for numba
+
     runs = [it.read("runs")["run"].tolist() for it in sources]
     uses = Counter(run for names in runs for run in names)
     folders = [fs.name(it.root) for it in sources]

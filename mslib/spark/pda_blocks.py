@@ -108,7 +108,7 @@ class _Tasks:
     def _store(self, name: str, beside: int, finished: Finished) -> Stored:
         """A peak goes to the block that holds its mean m/z, so that ids follow m/z wherever the borders are."""
         peak = finished.rows["peak"].to_numpy()
-        mz, rt = (np.bincount(peak, finished.rows[name]) / np.bincount(peak) for name in ("mz", "rt_aligned"))
+        mz, rt = (np.bincount(peak, finished.rows[it]) / np.bincount(peak) for it in ("mz", "rt_aligned"))
         block = self.layout.blocks_of(self.layout.channel[beside], mz)
         rows = finished.rows.assign(block=block[peak], peak_mz=mz[peak], peak_rt=rt[peak])
         return Stored(self._keep(name, rows), Counter(block.tolist()), len(rows), finished.dropped)

@@ -9,9 +9,11 @@ from functools import partial
 
 import pandas as pd
 
+from mslib._wording import counted
 from mslib.align.guide_tree import BLANK, ORDINARY
 from mslib.align.pda_thresholds import Instrument, Thresholds, estimate_thresholds
 from mslib.io.discover import InputFile
+from mslib.io.sheet_labels import blanks
 from mslib.params.pda import PdaParams
 from mslib.spark.alignment import Alignment, Leaf, align
 from mslib.spark.alignment_tables import write_alignment
@@ -24,7 +26,6 @@ from mslib.spark.pda_blocks import Run, Stored, find_peaks, plan_blocks
 from mslib.spark.pda_runs import apexes_path, extract, features_path
 from mslib.spark.pda_tables import write_peaks
 from mslib.spark.run_table import run_table
-from mslib.spark.sheets import blanks
 
 _DROPPED = {"small": "too small", "wide": "too wide", "background": "no clearer than the background"}
 
@@ -99,7 +100,7 @@ def _doubt(run: Outcome[InputFile], family: int, doubt: str | None, limits: Thre
 def _summarise(job: Job, features: int, blocks: int, stored: Sequence[Stored], limits: Thresholds) -> None:
     what = "centroids" if limits.per_scan else "listed peaks"
     job.summary.append(
-        f"Clustered {features:,} {what} in {blocks:,} m/z block{'s' * (blocks != 1)}, "
+        f"Clustered {features:,} {what} in {counted(blocks, 'm/z block')}, "
         f"with tolerances of {limits.mz} and {limits.rt:g} s."
     )
     dropped = sum((Counter(file.dropped) for file in stored), Counter[str]())

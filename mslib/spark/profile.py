@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mslib._wording import some
 from mslib.errors import MslibError, UsageError
 from mslib.io import fs
 from mslib.io.targets import read_targets
@@ -73,7 +74,7 @@ def _stages(
     others = sample_of[~sample_of.isin(samples)].unique().tolist()
     if others:
         job.warnings.append(
-            f"Samples that the targets file lacks are quantified, but not profiled: {', '.join(others)}."
+            f"Samples that the targets file lacks are quantified, but not profiled: {some(others, 20)}."
         )
     with job.stage("read"):
         matrix = read_matrix(job.engine, stored, sample_of, samples + others)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mslib._wording import counted
 from mslib.io import fs
 from mslib.io.discover import InputFile, find_inputs, is_raw_run
 from mslib.io.sheet import read_sheet
@@ -91,7 +92,7 @@ def _sum_up(job: Job, runs: pd.DataFrame, screening: pd.DataFrame, params: Scree
         job.warnings.append(f"{runs.at[row, 'run']}: {message}.")
     job.draft.write("runs", runs)
 
-    total, how_many = counts.sum(), f"{len(counts):,} run{'s' * (len(counts) != 1)}"
+    total, how_many = counts.sum(), counted(len(counts), "run")
     job.summary.append(
         f"{total['compound']:,} of {total['chromatograms']:,} chromatograms in {how_many} are compound-related, "
         f"at a local FDR of {params.fdr:g}. Spikes removed: {total['spikes']:,}."

@@ -1,4 +1,4 @@
-"""The sample sheets of the LC-MS jobs, and the columns of theirs that have a meaning."""
+"""The sample sheets of the LC-MS jobs: checking one, and joining several."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import pandas as pd
 from mslib.errors import UsageError
 from mslib.io import fs
 from mslib.io.sheet import read_sheet
+from mslib.io.sheet_labels import injection_order, label
 from mslib.spark.plan import PathLike
 
 
@@ -49,16 +50,3 @@ def join_sheets(sheets: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def _injections(sheet: pd.DataFrame) -> set[tuple[str, float]]:
     return {(batch, order) for batch, order in zip(label(sheet, "batch"), injection_order(sheet)) if np.isfinite(order)}
-
-
-def blanks(sheet: pd.DataFrame) -> np.ndarray:
-    return label(sheet, "type").eq("blank").to_numpy()
-
-
-def label(sheet: pd.DataFrame, name: str) -> pd.Series:
-    column = next((column for column in sheet if column.strip().lower() == name), None)
-    return sheet[column].fillna("").astype(str).str.strip().str.lower() if column else pd.Series("", sheet.index)
-
-
-def injection_order(sheet: pd.DataFrame) -> np.ndarray:
-    return pd.to_numeric(label(sheet, "order").str.replace(",", "."), errors="coerce").to_numpy(np.float64)

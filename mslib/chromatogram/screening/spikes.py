@@ -138,18 +138,9 @@ def _examine_all(
             is_continuous = gain[p] > 0 and known >= FEWEST
             tail = (max(start, 0.0) * gain[p], scale * gain[p], points) if is_continuous else isolated
             if least[i] < 0 or residual[p] - tail[0] > least[i] * tail[1]:
-                rows[count, 0], rows[count, 1], rows[count, 2], rows[count, 3] = (
-                    first + p,
-                    kind[p],
-                    residual[p],
-                    height[p],
-                )
-                rows[count, 4], rows[count, 5], rows[count, 6], rows[count, 7] = (
-                    tail[0],
-                    tail[1],
-                    tail[2],
-                    is_continuous,
-                )
+                row = rows[count]
+                row[0], row[1], row[2], row[3] = first + p, kind[p], residual[p], height[p]
+                row[4], row[5], row[6], row[7] = tail[0], tail[1], tail[2], is_continuous
                 count += 1
     return count
 

@@ -33,10 +33,7 @@ PRIOR = np.dtype(
         ("probability", "f8"),
         ("position", "f8"),
         ("position_sd", "f8"),
-        (
-            "stray_share",
-            "f8",
-        ),  # of the peaks: those that lie anywhere in the period, as matrix or doubly charged ions do
+        ("stray_share", "f8"),  # of the peaks: matrix and doubly charged ions lie anywhere in the period
         ("width", "f8"),
         ("log_width_sd", "f8"),
         ("height_unit", "f8"),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib._arrays import ranges
 from mslib.errors import MslibError
 from mslib.spectrum.bayes.phase import learn_phase, phase_lags
 from mslib.spectrum.bayes.windows import NEAR, running_quantile
@@ -55,7 +56,7 @@ def cut_into_periods(replicates: Sequence[Spectrum], period: float) -> Periods:
     starts, counts = np.stack([_usable_points(mz, borders) for mz, _ in replicates], axis=2)
     starts += np.cumsum([0] + [len(mz) for mz, _ in replicates[:-1]])
     bounds = bounds_of(counts)
-    picked = np.arange(bounds[-1, -1]) + np.repeat((starts - bounds[:, :-1]).ravel(), counts.ravel())
+    picked = ranges(starts.ravel(), (starts + counts).ravel())
     x = np.concatenate([mz for mz, _ in replicates])[picked] - np.repeat(centre, counts.sum(axis=1))
     y = np.concatenate([intensity for _, intensity in replicates])[picked]
     return Periods(centre, borders, chemical_width, x, y, bounds)

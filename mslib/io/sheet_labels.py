@@ -1,0 +1,21 @@
+"""The columns of a sample sheet that have a meaning to mslib, however they are capitalised."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+
+def label(sheet: pd.DataFrame, name: str) -> pd.Series:
+    """In lower case; empty text where there is none."""
+    column = next((column for column in sheet if column.strip().lower() == name), None)
+    return sheet[column].fillna("").astype(str).str.strip().str.lower() if column else pd.Series("", sheet.index)
+
+
+def blanks(sheet: pd.DataFrame) -> np.ndarray:
+    return label(sheet, "type").eq("blank").to_numpy()
+
+
+def injection_order(sheet: pd.DataFrame) -> np.ndarray:
+    """NaN where it is not given."""
+    return pd.to_numeric(label(sheet, "order").str.replace(",", "."), errors="coerce").to_numpy(np.float64)
