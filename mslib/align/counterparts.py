@@ -5,20 +5,28 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib.align.landmarks import channel
+
 # Each pair is (relative m/z, seconds).
 _FIRST_SCALE = np.array([5e-5, 60.0])
 _NARROWEST = np.array([5e-6, 5.0])
 _WIDEST = np.array([1e-3, 120.0])
 _SPECTRUM_TOLERANCE = 1e-3
 _SHIFT_WINDOW = 101
+_CHARGES = 1000  # more than any ion has
 
 
 def counterparts(wanted: pd.DataFrame, offered: pd.DataFrame) -> np.ndarray:
     """For each wanted feature (mz, charge, rt), the position of its mutually nearest offered one, or -1.
 
-    With retention times, the drift and both tolerances are estimated from the pairs, in three rounds.
+    Polarities and FAIMS voltages are kept apart where both state them. With retention times, the drift and both
+    tolerances are estimated from the pairs, in three rounds.
     """
-    here, there = (np.c_[np.log(it["mz"]), it["rt"], it["charge"]].astype(float) for it in (wanted, offered))
+    stated = [name for name in ("polarity", "faims_cv") if name in wanted and name in offered]
+    here, there = (
+        np.c_[np.log(it["mz"]), it["rt"], it["charge"] + _CHARGES * channel(it[stated])].astype(float)
+        for it in (wanted, offered)
+    )
     if np.isnan(here[:, 1]).any() or np.isnan(there[:, 1]).any():
         return _mutual(here[:, :1] / _SPECTRUM_TOLERANCE, there[:, :1] / _SPECTRUM_TOLERANCE, 1)
     scale, reach, moved = _FIRST_SCALE, 20, here.copy()

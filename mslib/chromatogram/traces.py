@@ -153,8 +153,8 @@ def _best_trace(traces: _Open, scan: int, below: float, mz: float, above: float,
 
 
 @bare_kernel
-def _cell(traces: _Open, mz: float) -> np.uint32:
-    return np.uint32(max(min(mz, traces.top), 0.0) * traces.cells_per_da)
+def _cell(traces: _Open, mz: float) -> int:
+    return int(np.uint32(max(min(mz, traces.top), 0.0) * traces.cells_per_da))
 
 
 @bare_kernel

@@ -15,6 +15,7 @@ from mslib.stats.discriminant import Discriminant
 MODEL_FILE = "model.json"
 _FORMAT = 1
 _FEATURE_COLUMNS = ["mz", "charge", "rt", "level"]
+_CHANNEL_COLUMNS = ["polarity", "faims_cv"]  # a model need not have them
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Classifier:
 
 
 def write_classifier(path: str, classifier: Classifier) -> None:
-    features = classifier.features[_FEATURE_COLUMNS].astype(float)
+    features = _known_columns(classifier.features)
     listed = {name: [None if np.isnan(value) else value for value in features[name].tolist()] for name in features}
     content = {"format": _FORMAT, **vars(classifier), "features": listed}
     content["discriminant"] = asdict(classifier.discriminant)
@@ -44,13 +45,17 @@ def read_classifier(path: str) -> Classifier:
         saved = content.pop("discriminant")
         kinds = {"columns": int, "had_gaps": bool} | dict.fromkeys(["floor", "prior", "mean", "variance"], float)
         model = Discriminant(log=bool(saved["log"]), **{key: np.array(saved[key], kinds[key]) for key in kinds})
-        features = pd.DataFrame(content.pop("features"))[_FEATURE_COLUMNS].astype(float)
+        features = _known_columns(pd.DataFrame(content.pop("features")))
         classifier = Classifier(features=features, discriminant=model, **content)
         if not _is_consistent(classifier):
             raise ValueError
     except (ValueError, KeyError, TypeError, AttributeError):
         raise UsageError(f"{path} is damaged, or is not a classifier of mslib") from None
     return classifier
+
+
+def _known_columns(features: pd.DataFrame) -> pd.DataFrame:
+    return features[_FEATURE_COLUMNS + [name for name in _CHANNEL_COLUMNS if name in features]].astype(float)
 
 
 def _is_consistent(classifier: Classifier) -> bool:

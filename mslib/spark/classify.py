@@ -66,18 +66,17 @@ def classify(
     stored = as_stored(result)
     labels = choose_labels(design_of(stored, sheet), by, params.classes)
     plan = analysis_plan("classify", stored, out, params, [sheet], {"by": labels.by}, overwrite)
-    return run_job(spark, plan, partial(_stages, stored, labels, params))
+    return run_job(spark, plan, partial(_stages, stored, sheet, labels, params))
 
 
-def _stages(stored: StoredResult, labels: Labels, params: ClassifyParams, job: Job) -> None:
+def _stages(stored: StoredResult, sheet: str | None, labels: Labels, params: ClassifyParams, job: Job) -> None:
     job.warnings.extend(labels.warnings)
     with job.stage("read"):
         matrix = read_matrix(job.engine, stored, labels.sample_of, labels.of_sample.index.tolist())
     has_values = ~np.isnan(matrix.values).all(axis=0)
     if not has_values.all():
-        job.warnings.append(
-            f"Samples without intensities were left out: {some(labels.of_sample.index[~has_values], 20)}."
-        )
+        empty = labels.of_sample.index[~has_values]
+        job.warnings.append(f"Samples without intensities were left out: {some(empty, 20)}.")
     label = labels.of_sample[has_values]
     known = label.notna().to_numpy()
     classes, codes = np.unique(label[known].to_numpy(object), return_inverse=True)
@@ -102,7 +101,7 @@ def _stages(stored: StoredResult, labels: Labels, params: ClassifyParams, job: J
         _write_dendrograms(job, values, codes, label.index[known], model)
     if not known.all():
         job.summary.append(f"The classes of {(~known).sum():,} samples without a label were predicted.")
-    copy_runs(job, stored)
+    copy_runs(job, stored, sheet)
 
 
 def _usable(values: np.ndarray, smallest_class: int, params: ClassifyParams) -> np.ndarray:

@@ -63,7 +63,7 @@ def classify_new(
     plan = analysis_plan(
         "classify", stored, out, ClassifyParams(), inputs, {"by": by, "model": trained.root}, overwrite
     )
-    return run_job(engine, plan, partial(_stages, stored, design["sample"], label, classifier, left_out))
+    return run_job(engine, plan, partial(_stages, stored, sheet, design["sample"], label, classifier, left_out))
 
 
 def _is_result(new: Result | PathLike) -> bool:
@@ -85,6 +85,7 @@ def _reference(trained: StoredResult, classifier: Classifier) -> str:
 
 def _stages(
     stored: StoredResult,
+    sheet: str | None,
     sample_of: pd.Series,
     label: pd.Series,
     classifier: Classifier,
@@ -112,7 +113,7 @@ def _stages(
     predictions.loc[~measured, ["predicted", "probability"]] = None
     job.draft.write("predictions", predictions)
     _sum_up(job, predictions[measured], classes)
-    copy_runs(job, stored)
+    copy_runs(job, stored, sheet)
 
 
 def _on_training_scale(values: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -64,11 +64,16 @@ def profile(
     sample_of = design_of(stored, sheet)["sample"]
     amounts = read_targets(targets_file, sample_of.unique().tolist()) if targets_file else None
     plan = analysis_plan("profile", stored, out, params, [sheet, targets_file], {}, overwrite)
-    return run_job(spark, plan, partial(_stages, stored, sample_of, amounts, params))
+    return run_job(spark, plan, partial(_stages, stored, sheet, sample_of, amounts, params))
 
 
 def _stages(
-    stored: StoredResult, sample_of: pd.Series, amounts: pd.DataFrame | None, params: ProfileParams, job: Job
+    stored: StoredResult,
+    sheet: str | None,
+    sample_of: pd.Series,
+    amounts: pd.DataFrame | None,
+    params: ProfileParams,
+    job: Job,
 ) -> None:
     samples = sample_of.unique().tolist() if amounts is None else amounts.index.tolist()
     others = sample_of[~sample_of.isin(samples)].unique().tolist()
@@ -105,7 +110,7 @@ def _stages(
         strongest = np.nan_to_num(values)
         features["best_sample"], features["intensity"] = np.array(samples)[strongest.argmax(1)], strongest.max(1)
         follow_targets(job, shares, features, peptides, profiles, proteins, params, are_given=amounts is not None)
-    copy_runs(job, stored)
+    copy_runs(job, stored, sheet)
 
 
 def _charge_tolerances(job: Job, stored: StoredResult, params: ProfileParams) -> tuple[Tolerance, float]:

@@ -47,11 +47,11 @@ def analysis_plan(
     return Plan(job, folder, params, [path for path in inputs if path], options, overwrite, source=stored)
 
 
-def copy_runs(job: Job, stored: StoredResult) -> None:
-    """An analysis in a folder of its own still says which runs it is about."""
+def copy_runs(job: Job, stored: StoredResult, sheet: str | None) -> None:
+    """An analysis in a folder of its own still says which runs it is about, and how they were labelled."""
     if not job.plan.is_in_place:
-        for table in ("runs", "samples"):
-            job.draft.write(table, stored.read(table))
+        job.draft.write("runs", stored.read("runs"))
+        job.draft.write("samples", _relabelled(stored, sheet))
 
 
 def layout_of(stored: StoredResult) -> Layout:
@@ -63,21 +63,22 @@ def layout_of(stored: StoredResult) -> Layout:
 
 
 def design_of(stored: StoredResult, sheet: str | None) -> pd.DataFrame:
-    """`sample` and the labels of each run that did not fail, indexed by the unit under which its intensities stand.
+    """`sample` and the labels of each run that did not fail, indexed by the unit under which its intensities stand."""
+    design, runs = _relabelled(stored, sheet), stored.read("runs", ["run", "status"])
+    return design[~design["run"].isin(runs["run"][runs["status"] == "failed"]).to_numpy()]
 
-    A sheet given now adds to the result's own labels, and replaces those of the same name.
-    """
+
+def _relabelled(stored: StoredResult, sheet: str | None) -> pd.DataFrame:
+    """A sheet given now adds to the result's own labels, and replaces those of the same name."""
     design = stored.read("samples")
-    units = design[layout_of(stored).unit].to_numpy()
+    units = design[layout_of(stored).unit].to_numpy(copy=True)
     if sheet:
         new = read_sheet(sheet, design["run"].tolist())
         # A sheet without replicates does not undo them, and spectra that were averaged cannot be parted again.
         parted = new.groupby(units)["sample"].transform("nunique") > 1
         new["sample"] = new["sample"].mask(parted | (new["sample"] == new["run"]).all(), design["sample"])
         design[list(new)] = new
-    runs = stored.read("runs", ["run", "status"])
-    design.index = pd.Index(units)
-    return design[~design["run"].isin(runs["run"][runs["status"] == "failed"]).to_numpy()]
+    return design.set_axis(pd.Index(units))
 
 
 def is_small(engine: Engine, stored: StoredResult) -> bool:

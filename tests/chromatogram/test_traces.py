@@ -39,6 +39,19 @@ def test_every_point_is_in_one_trace_that_goes_forward_in_time(scans):
     assert np.all(np.diff(traces.mz) >= 0)
 
 
+@pytest.mark.parametrize("scatter", [Scatter(2e-6), Scatter(0.0, 0.05), Scatter(1e-6, knee=1e4, faint=50.0)])
+def test_an_ion_is_one_trace_wherever_it_lies_and_wanders(scatter):
+    """Also beside an absurd m/z, and above the one at which nearly all scans end."""
+    ions, rng = np.linspace(100, 2000, 301), np.random.default_rng(0)
+    spread = scatter.absolute + scatter.relative * ions
+    scans = [ions + spread * rng.uniform(-1, 1, len(ions)) for _ in range(20)]
+    scans = [[*scan, 1e12] if number < 3 else scan for number, scan in enumerate(scans)]
+    for quiet in (0, 300):
+        traces = find_traces(as_peak_map([[(mz, 100) for mz in it] for it in scans + [[100.0]] * quiet]), scatter)
+        assert traces.mz[:-1] == pytest.approx(ions, abs=spread.max())
+        assert traces.size.tolist() == [20 + quiet] + [20] * 300 + [3]
+
+
 def many_peaks(fwhm=8.0):
     rng = np.random.default_rng(1)
     return [(mz, peak(rng.uniform(40, 160), 10 ** rng.uniform(3.5, 5), fwhm)) for mz in rng.uniform(400, 800, 80)]

@@ -71,6 +71,31 @@ def test_a_saved_model_classifies_another_result(tmp_path):
     assert new.to_pandas("performance")["accuracy"].tolist() == [1, 1]
 
 
+def test_a_saved_model_keeps_polarities_apart(tmp_path):
+    """Each feature has a twin of the other polarity that changes the other way, and lies nearer in the new result."""
+    rng, groups = np.random.default_rng(0), list("ab" * 6)
+    places = pd.DataFrame({"mz": np.linspace(400, 900, 40), "charge": 1, "rt": rng.uniform(0, 900, 40)})
+    runs = [f"r{it:02}" for it in range(12)]
+    sheet = pd.DataFrame({"run": runs, "sample": runs, "group": groups})
+
+    def result(name, lag):
+        features = pd.concat([places.assign(polarity=1), places.assign(polarity=-1)], ignore_index=True)
+        features["rt"] += lag * features["polarity"]
+        logs = 15 + rng.normal(0, 0.2, (80, 12)) + np.outer(features["polarity"], np.tile([-1, 1], 6))
+        return make_result(tmp_path / name, features, 2**logs, sheet)
+
+    new = classify(None, result("new", -1), model=classify(None, result("old", 1)))
+    assert new.to_pandas("predictions")["predicted"].tolist() == groups
+
+
+def test_a_folder_of_its_own_has_the_labels_that_were_used(tmp_path):
+    source = cohort(tmp_path / "r", list("aabb"), replicates=1)
+    (tmp_path / "sheet.csv").write_text("run,dose\nr00,low\nr01,high\nr02,low\nr03,high\n")
+    apart = classify(None, source, tmp_path / "out", by="dose", samples=tmp_path / "sheet.csv")
+    assert apart.to_pandas("samples")["dose"].tolist() == ["low", "high", "low", "high"]
+    assert "dose" not in source.to_pandas("samples")
+
+
 def test_a_damaged_model_is_refused(tmp_path):
     trained = classify(None, cohort(tmp_path / "old", list("ab" * 3)))
     content = json.loads((tmp_path / "old/model.json").read_text())

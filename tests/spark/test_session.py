@@ -100,6 +100,14 @@ def numbers(_, rows):
     return list(rows["number"])
 
 
+def count_up(size):
+    return [(0, pd.DataFrame({"number": range(size)}))]
+
+
+def last(_, rows):
+    return rows["number"].iloc[-1]
+
+
 def unreadable(name):
     raise InputError(name, "it is damaged")
 
@@ -115,6 +123,12 @@ def test_blocks_get_their_rows_in_the_order_of_the_items(spark, no_jvm):
     for engine in (Engine(spark), no_jvm):
         found = engine.by_block("", digits, [31, 11, 23], numbers, blocks=2, per_task=2)
         assert found == {1: [31, 11, 11], 2: [23], 3: [31, 23]}
+
+
+def test_jobs_and_the_bytes_of_their_shuffles_are_counted(spark):
+    engine = Engine(spark)
+    assert engine.by_block("", count_up, [100_000], last, blocks=1) == {0: 99_999}
+    assert engine.spark_jobs == 1 and 800_000 < engine.spark_bytes < 805_000
 
 
 def test_pieces_keep_their_values_and_may_differ_in_their_columns(no_jvm):
