@@ -1,6 +1,6 @@
 """Feature detection beside OpenMS (Biosaur2) on single yardstick runs of several kinds, and its peak memory.
 
-python benchmarks/detection.py [accuracy] [memory] [--small] [--no-peer]
+python benchmarks/detection.py [accuracy] [steps] [memory] [--small] [--no-peer]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +16,8 @@ from measure import YARDSTICK, measure
 
 from mslib.chromatogram.features import detect_features
 from mslib.chromatogram.peak_maps import collect
+from mslib.chromatogram.scatter import estimate_scatter
+from mslib.chromatogram.traces import find_traces
 from mslib.io.runs import read_scans
 from mslib.params.detect import DetectParams
 
@@ -78,6 +81,22 @@ def accuracy(scratch, kinds, with_peer):
         print(f"{kind:32}", *cells, *ratio, sep=" | ", flush=True)
 
 
+def steps(scratch):
+    """Where one core's time goes in a default run: the least of five tries."""
+    path, _ = make_run(scratch / "steps", [])
+    scans = list(read_scans(str(path)))
+    (peaks,) = collect(scans)
+    scatter = estimate_scatter(peaks)
+    work = {
+        "reading": lambda: sum(1 for _ in read_scans(str(path))),
+        "collecting centroids": lambda: collect(scans),
+        "tracing": lambda: find_traces(peaks, scatter),
+        "tracing and all the rest of detection": lambda: detect_features(peaks, DetectParams()),
+    }
+    for name, step in work.items():
+        print(f"{name}: {min(timeit.repeat(step, timer=time.process_time, number=1, repeat=5)):.2f} s", flush=True)
+
+
 def memory(scratch, times):
     path, _ = make_run(scratch / "long", ["--seconds", str(1800 * times), "--peptides", str(14000 * times)])
     usage = measure(sys.executable, "-c", ONE_RUN, path)
@@ -86,13 +105,15 @@ def memory(scratch, times):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "memory"])
+    parser.add_argument("parts", nargs="*", default=["accuracy", "steps", "memory"])
     parser.add_argument("--small", action="store_true", help="one short run, and memory on the default one")
     parser.add_argument("--no-peer", action="store_true")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if "accuracy" in args.parts:
             accuracy(Path(scratch), {"short": SHORT} if args.small else KINDS, not args.no_peer)
+        if "steps" in args.parts:
+            steps(Path(scratch))
         if "memory" in args.parts:
             memory(Path(scratch), 1 if args.small else 10)
 

@@ -1,9 +1,34 @@
 """mslib lcms beside OpenMS on raw runs, as whole processes; the BSA runs; a task's memory on a very large run."""
 
+import tempfile
+import time
+
 import bsa
+import deflate
 import pandas as pd
-from measure import SHARED
-from yardstick import make_study, manifest, parser_for, run_mslib, run_openms, score, some_runs
+import pybase64
+from measure import MSLIB, SHARED, measure, where_it_went
+from yardstick import make_study, parser_for, run_mslib, run_openms, score, some_runs
+
+
+def bare_decoding(path):
+    """The seconds of one core to find, decode and inflate an mzML file's arrays, knowing nothing else of them."""
+    start, text, at = time.process_time(), path.read_bytes(), 0
+    while (at := text.find(b"<binary>", at)) >= 0:
+        stored = pybase64.b64decode(memoryview(text)[at + 8 : (at := text.find(b"<", at + 8))], validate=True)
+        deflate.zlib_decompress(stored, 1 << 16)
+    return time.process_time() - start
+
+
+def real_runs(out):
+    runs = SHARED / "data/lcms/bsa"
+    for _ in range(2):  # the first time fills the caches
+        usage = run_mslib(runs, out)
+    print(f"BSA: {usage.seconds:.1f} s", where_it_went(usage, out), sep="\n")
+    print(bsa.score(pd.read_parquet(out / "mastermap"), SHARED / "data/lcms/bsa_ids"))
+    with tempfile.TemporaryDirectory() as empty:
+        cold = measure("env", f"NUMBA_CACHE_DIR={empty}/kernels", *MSLIB, "lcms", runs, "--out", f"{empty}/result")
+    print(f"with a cold numba cache: {cold.seconds:.1f} s", flush=True)
 
 
 def main():
@@ -13,28 +38,28 @@ def main():
     args = parser.parse_args()
     study, out = make_study(args.folder / "study"), args.folder / "result"
 
-    for _ in range(2):  # the first time fills the caches
-        usage = run_mslib(SHARED / "data/lcms/bsa", out)
-    print(f"BSA: {usage.seconds:.1f} s {manifest(out)['stage_seconds']}")
-    print(bsa.score(pd.read_parquet(out / "mastermap"), SHARED / "data/lcms/bsa_ids"), flush=True)
-
-    seconds = []
+    real_runs(out)
+    seconds, decodings = [], []
     for count in args.runs:
+        decodings += map(bare_decoding, (study / "runs").iterdir())
         ours = run_mslib(some_runs(study, count), out)
         peer = run_openms(some_runs(study, count), args.folder / "peer.parquet")
-        seconds.append((count, ours.seconds, peer.seconds))
+        seconds.append((count, ours.seconds, sum(ours.cpu.values()), peer.seconds))
         print(
             f"{count} runs: mslib {ours.seconds:.1f} s, OpenMS {peer.seconds:.1f} s: {peer.seconds / ours.seconds:.1f}x"
         )
-        print(f"  {manifest(out)['stage_seconds']}, {manifest(out)['spark_jobs']} Spark jobs")
+        print(where_it_went(ours, out))
         print(f"  OpenMS: {peer.output.splitlines()[-1]}")
         print(f"  GB: driver {ours.driver_gb:.2f}, task {ours.worker_gb:.2f}, all {ours.total_gb:.2f}", flush=True)
         if count == 18:
             print("  mslib ", score(study, out / "mastermap"))
             print("  OpenMS", score(study, args.folder / "peer.parquet"), flush=True)
     if len(seconds) > 1:
-        runs, ours, peer = (last - first for first, last in zip(seconds[0], seconds[-1]))
+        runs, ours, cpu, peer = (last - first for first, last in zip(seconds[0], seconds[-1]))
         print(f"each further run: mslib {ours / runs:.2f} s, OpenMS {peer / runs:.2f} s: {ours / peer:.2f} of it")
+        bare = sum(decodings) / len(decodings)
+        wall, busy = ours / runs / bare, cpu / runs / bare
+        print(f"  {wall:.1f} times its bare decoding, {bare:.3f} s; the CPU time of all processes is {busy:.1f} times")
 
     if args.large:
         options = f"--runs 1 --peptides {14000 * args.large} --seconds {1800 * args.large}"

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import MSLIB, SHARED, YARDSTICK, measure
+from measure import MSLIB, SHARED, YARDSTICK, measure, where_it_went
 
 
 def make_copies(plate, folder, copies):
@@ -29,6 +29,7 @@ def run_mslib(spectra, out, count):
         f"mslib, {count:,} spectra: {usage.seconds:.1f} s, {usage.total_gb:.2f} GB in all "
         f"(driver {usage.driver_gb:.2f}, largest worker {usage.worker_gb:.2f}, JVM {usage.jvm_gb:.2f})"
     )
+    print(where_it_went(usage, out), flush=True)
     return usage
 
 

@@ -1,6 +1,7 @@
 """What the benchmarks share: running a whole process and measuring it with all its children."""
 
 import contextlib
+import json
 import subprocess
 import sys
 import time
@@ -21,6 +22,7 @@ class Usage(NamedTuple):
     driver_gb: float  # the peak of the process itself
     worker_gb: float  # the peak of its largest Python child
     jvm_gb: float
+    cpu: dict  # seconds of the driver, the JVM and the workers
     output: str
 
 
@@ -29,25 +31,39 @@ def measure(*command):
     start = time.perf_counter()
     process = psutil.Popen([str(word) for word in command], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     peaks = dict.fromkeys(["total", "driver", "worker", "jvm"], 0)
+    cpu = {}
     while True:
         try:
             output, _ = process.communicate(timeout=0.5)
             break
         except subprocess.TimeoutExpired:
-            _sample(process, peaks)
+            _sample(process, peaks, cpu)
     seconds = time.perf_counter() - start
     if process.returncode:
         sys.exit(f"{' '.join(map(str, command))} ended with status {process.returncode}:\n{output}")
-    return Usage(seconds, *(peak / GB for peak in peaks.values()), output)
+    by_kind = {kind: sum(it for (of, _), it in cpu.items() if of == kind) for kind in ("driver", "jvm", "worker")}
+    return Usage(seconds, *(peak / GB for peak in peaks.values()), by_kind, output)
 
 
-def _sample(process, peaks):
+def manifest(result):
+    return json.loads((Path(result) / "manifest.json").read_text())
+
+
+def where_it_went(usage, result):
+    """A job's stages, processes and traffic, as lines to print."""
+    record, cpu = manifest(result), {kind: round(seconds, 1) for kind, seconds in usage.cpu.items()}
+    traffic = f"{record['spark_jobs']} Spark jobs, {record['spark_bytes'] / 1e6:.2f} MB through the JVM"
+    return f"  stages {record['stage_seconds']}\n  CPU {cpu}; {traffic}"
+
+
+def _sample(process, peaks, cpu):
     total = 0
     with contextlib.suppress(psutil.Error):
         for member in [process, *process.children(recursive=True)]:
             with contextlib.suppress(psutil.Error, OSError):
                 kind = "driver" if member is process else "jvm" if member.name() == "java" else "worker"
                 peaks[kind] = max(peaks[kind], _kilobytes(member, "status", "VmHWM:"))
+                cpu[kind, member.pid] = sum(member.cpu_times()[:2])
                 total += _kilobytes(member, "smaps_rollup", "Pss:")
     peaks["total"] = max(peaks["total"], total)
 

@@ -1,14 +1,13 @@
 """`mslib pda` at the paper's size against scipy's linkage on 5 Da blocks, and its growth with the features."""
 
 import argparse
-import json
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import MSLIB, measure
+from measure import MSLIB, measure, where_it_went
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
@@ -44,12 +43,12 @@ def baseline(study, sampled):
 def run(label, inputs, *options):
     with tempfile.TemporaryDirectory() as out:
         usage = measure(*MSLIB, "pda", inputs, "--out", out, "--master", f"local[{CORES}]", *options)
-        stages = json.loads(Path(out, "manifest.json").read_text())["stage_seconds"]
+        stages = where_it_went(usage, out)
         rows = pd.read_parquet(Path(out, "mastermap"), columns=["feature_id", "run", "mz", "rt"])
     near = rows[(rows["rt"] - SPIKE_RT).abs() < 60]
     spike = [near[(near["mz"] - mz).abs() < 0.005].groupby("feature_id").size().tolist() for mz in SPIKE_MZ]
     print(f"{label}: {usage.seconds:.1f} s, largest task {usage.worker_gb:.2f} GB, in all {usage.total_gb:.2f} GB")
-    print(f"  stages {stages}\n  runs in the peaks at each isotope of the spike: {spike}", flush=True)
+    print(f"{stages}\n  runs in the peaks at each isotope of the spike: {spike}", flush=True)
     return usage.seconds
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import mslib
 from mslib.spark import engine
+from mslib.spark.pieces import pieces_of
 
 
 class Metered(engine.InProcessEngine):
@@ -26,8 +27,8 @@ class Metered(engine.InProcessEngine):
 
     def by_block(self, label, split, items, *arguments, **options):
         for item in items:
-            self.costs["shuffle"] += sum(len(payload) for _, payload in engine._pieces(split, [item]))
-        self.piece = next(iter(split(items[0])))[1].head(4)
+            self.costs["shuffle"] += sum(len(payload) for _, payload in pieces_of(split, [item]))
+        self.piece = next(iter(split(items[0])))[1][:4]
         start = time.process_time()
         values = super().by_block(label, split, items, *arguments, **options)
         self.costs[label] += time.process_time() - start
@@ -57,7 +58,7 @@ def report(runs, out):
         print(f"{name:<34}{cost / len(runs):>12,.2f} for each of {len(runs)} runs")
     start = time.process_time()
     for _ in range(100):
-        engine._pieces(lambda _: [(0, metered.piece.iloc[0:4])], range(10))
+        pieces_of(lambda _: [(0, metered.piece[0:4])], range(10))
     print(f"Cutting one run's piece of one block: {time.process_time() - start:.2f} ms")
 
 

@@ -4,8 +4,8 @@ import shutil
 import sys
 
 import pandas as pd
-from measure import MSLIB, YARDSTICK, measure
-from yardstick import make_study, manifest, parser_for, run_mslib, score, some_runs
+from measure import MSLIB, YARDSTICK, manifest, measure
+from yardstick import make_study, parser_for, run_mslib, score, some_runs
 
 sys.path.append(str(YARDSTICK))
 from score import assign_ions

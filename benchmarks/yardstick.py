@@ -49,7 +49,3 @@ def run_openms(runs, out, settings=()):
 
 def score(study, table, ppm=10):
     return json.loads(subprocess.check_output([sys.executable, YARDSTICK / "score.py", study, table, str(ppm)]))
-
-
-def manifest(result):
-    return json.loads((result / "manifest.json").read_text())

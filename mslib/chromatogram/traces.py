@@ -52,7 +52,7 @@ def find_traces(peaks: PeakMap, scatter: Scatter, min_points: int = 3) -> Traces
     top = float(np.quantile(peaks.mz[peaks.offsets[1:][sizes > 0] - 1], 0.9)) if len(peaks.mz) else 1.0
     # No trace is less sure of its m/z than the faintest point is.
     reach = SIGMAS * np.sqrt(2 * mz_variance(scatter, top + 1, 0.0) + (DRIFT * (top + 1)) ** 2)
-    cell = max(min(float(reach), FARTHEST), top / _MOST_CELLS)
+    cell = max(min(FARTHEST, float(reach)), top / _MOST_CELLS)
     # Only the rows that are written take memory.
     rows = np.empty(1 + sizes.max(initial=0) * (LONGEST_GAP + _CLOSE_EVERY + 2), np.dtype((np.record, _OPEN_FIELDS)))
     following, points = (np.empty(len(peaks.mz), np.uint32) for _ in range(2))
