@@ -20,7 +20,7 @@ def adopt_point(signal: Signal, index: int, mz: float) -> bool:
     """Give the ion what is left at `mz` in one scan. With nothing there, its level is the most that could hide."""
     scan = signal.scans[index]
     scan.point, scan.level = -1, scan.floor
-    point = nearest_point(signal.scans, signal.mz, index, mz) if mz else -1
+    point = nearest_point(scan, signal.mz, mz) if mz else -1
     if point < 0:
         return False
     found, left = signal.points[point].intensity, signal.points[point].left
@@ -162,7 +162,7 @@ def recurrence(signal: Signal, mz: float, start: int, apex: int, stop: int) -> f
     alike, looked = 0, 0
     for index in range(max(start - reach, 0), min(stop + reach, len(scans)), every):
         if not start <= index < stop and scans[index].floor < 1.2 * height:
-            point = nearest_point(scans, signal.mz, index, mz)
+            point = nearest_point(scans[index], signal.mz, mz)
             looked += 1
             if point >= 0 and (signal.mz[point] - mz) ** 2 < variance:
                 alike += 0.4 * height < signal.points[point].intensity < 2 * height

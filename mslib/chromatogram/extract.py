@@ -123,7 +123,7 @@ def _explain(signal: Signal, claims: np.ndarray, features: np.ndarray, envelope:
         top = 0.0
         for index in range(feature.start, feature.stop):
             scan = scans[index]
-            point = nearest_point(scans, mz, index, feature.mz)
+            point = nearest_point(scans[index], mz, feature.mz)
             scan.point, scan.level = -1, scan.floor
             if point >= 0 and signal.points[point].left > 0 and _near(signal, point, feature.mz, feature.mz_variance):
                 scan.point, scan.level = point, signal.points[point].left
@@ -137,7 +137,7 @@ def _explain(signal: Signal, claims: np.ndarray, features: np.ndarray, envelope:
                 break
             for index in range(feature.start, feature.stop):
                 height = isotope.ratio * scans[index].level
-                point = nearest_point(scans, mz, index, isotope.mz) if height > 0.25 * scans[index].floor else -1
+                point = nearest_point(scans[index], mz, isotope.mz) if height > 0.25 * scans[index].floor else -1
                 if point >= 0 and _near(signal, point, isotope.mz, (0.0005 * k / feature.charge) ** 2):
                     signal.points[point].left -= height
                     claims[point].moment += height * (isotope.mz - mz[point])
@@ -174,7 +174,7 @@ def _gather(signal: Signal, claims: np.ndarray, target: Any, mz: float, cells: n
     count = 0
     for index in range(target.start, target.stop):
         cell = cells[index]
-        point = nearest_point(signal.scans, signal.mz, index, mz)
+        point = nearest_point(signal.scans[index], signal.mz, mz)
         cell.kind = EMPTY
         if point < 0 or not _near(signal, point, mz, target.mz_variance):
             continue

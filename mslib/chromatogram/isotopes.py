@@ -83,15 +83,17 @@ def inferred_share(level: float, floor: float) -> float:
 
 
 @bare_kernel
-def sightings(signal: Signal, seed: Seed, target: float, looks: int) -> int:
-    """In how many of about `looks` scans of the seed's core anything lies near `target`. A quick first test."""
+def is_sighted(signal: Signal, seed: Seed, target: float, looks: int, enough: int) -> bool:
+    """Whether anything lies near `target` in `enough` of about `looks` scans of the seed's core: a quick first test."""
     spread = np.sqrt(seed.variance + seed.wander + mz_variance(signal.scatter, target, 0.0) + FIRST_STEP_SPREAD**2 / 4)
     reach = max(SIGMAS * spread, signal.scatter.blur * target)
     every, count = max((seed.core_stop - seed.core_start) // looks, 1), 0
-    for index in range(seed.core_start + every // 2, seed.core_stop, every):
-        point = nearest_point(signal.scans, signal.mz, index, target)
+    for scan in signal.scans[seed.core_start + every // 2 : seed.core_stop : every]:
+        point = nearest_point(scan, signal.mz, target)
         count += point >= 0 and abs(signal.mz[point] - target) < reach
-    return count
+        if count == enough:
+            return True
+    return False
 
 
 @bare_kernel
@@ -142,8 +144,7 @@ def _weigh_isotope(
     target, ratio, misfit = _fit_isotope(signal, seed, every, target, doubt, expected, spread)
     mz = signal.mz
     odds, log_odds, votes, hidden, whole = 1.0, 0.0, 0.0, 0.0, 1e-30
-    for index in range(seed.core_start, seed.core_stop, every):
-        scan = signal.scans[index]
+    for scan in signal.scans[seed.core_start : seed.core_stop : every]:
         level, point = max(scan.level - seed.base, 1e-30), scan.partner
         height = ratio * level
         visible = 0.9 * visibility(height, scan.floor)
@@ -184,9 +185,8 @@ def _fit_isotope(
     weights, moment, mz_weights, mz_moment = 0.0, 0.0, 1 / doubt, 0.0
     farthest = SIGMAS * np.sqrt(doubt + seed.wander + mz_variance(signal.scatter, target, 0.0))
     farthest += signal.scatter.blur * target
-    for index in range(seed.core_start, seed.core_stop, every):
-        scan = signal.scans[index]
-        point = nearest_point(signal.scans, mz, index, target)
+    for scan in signal.scans[seed.core_start : seed.core_stop : every]:
+        point = nearest_point(scan, mz, target)
         scan.partner = point = point if point >= 0 and abs(mz[point] - target) < farthest else -1
         if point < 0 or signal.points[point].left <= 0:
             continue
@@ -214,13 +214,12 @@ def take_isotope(signal: Signal, seed: Seed, target: float, ratio: float) -> Non
     Points go whole, lest their noise be left to look like an ion. But where several in a row stand too high, only
     the expected part goes, and the rest moves to the m/z that it must have had.
     """
-    mz, scans = signal.mz, signal.scans
+    mz, scans = signal.mz, signal.scans[seed.start : seed.stop]
     doubt = seed.variance + seed.wander + (0.7e-6 * target) ** 2
-    for index in range(seed.start, seed.stop):
-        scan = scans[index]
+    for scan in scans:
         scan.partner, scan.surplus = -1, 0.0
         height = ratio * scan.level
-        point = nearest_point(scans, mz, index, target) if height > 0.25 * scan.floor else -1
+        point = nearest_point(scan, mz, target) if height > 0.25 * scan.floor else -1
         if point < 0 or signal.points[point].left <= 0:
             continue
         left, error = signal.points[point].left, abs(mz[point] + signal.points[point].shift - target)
@@ -232,13 +231,12 @@ def take_isotope(signal: Signal, seed: Seed, target: float, ratio: float) -> Non
             scan.partner = point
             scan.surplus = min(max((left - LEEWAY * height) / np.sqrt(variance), -2.0), 5.0) + 2 * (error > reach)
     surplus, threshold = scans["surplus"], SURPLUS_SIGMAS * np.sqrt(signal.averaging)
-    for index in range(seed.start, seed.stop):
-        scan = scans[index]
+    for index, scan in enumerate(scans):
         point = scan.partner
         if point < 0:
             continue
         left, height = signal.points[point].left, ratio * scan.level
-        if left > 1.1 * height and smoothed(surplus, signal.weights, seed.start, index, seed.stop) > threshold:
+        if left > 1.1 * height and smoothed(surplus, signal.weights, 0, index, len(scans)) > threshold:
             signal.points[point].shift += (mz[point] + signal.points[point].shift - target) * height / (left - height)
         else:
             height = left
@@ -253,8 +251,7 @@ def take_envelope(signal: Signal, seed: Seed, place: int, envelope: np.ndarray) 
     with_first, later = 1 + envelope[0].ratio if place else 1.0, 0.0
     for k in range(place + 1, len(envelope)):
         later += envelope[k].ratio
-    for index in range(seed.start, seed.stop):
-        scan = signal.scans[index]
+    for scan in signal.scans[seed.start : seed.stop]:
         level = max(scan.level - seed.base, 0.0)
         is_seen = scan.point >= 0 or level > scan.floor
         scan.total = is_seen * level * (with_first + inferred_share(level, scan.floor) * later)

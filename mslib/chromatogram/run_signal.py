@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,9 +71,8 @@ def detection_limits(peaks: PeakMap) -> np.ndarray:
 
 
 @inline_kernel
-def nearest_point(scans: np.ndarray, mz: np.ndarray, index: int, target: float) -> int:
+def nearest_point(scan: Any, mz: np.ndarray, target: float) -> int:
     """The scan's point nearest to `target`, or -1. Work goes up in m/z, so it is a few steps from the last one."""
-    scan = scans[index]
     point = scan.cursor
     while point + 1 < scan.stop and mz[point] + mz[point + 1] < 2 * target:
         point += 1

@@ -23,7 +23,7 @@ from mslib.chromatogram.elution import (
     smooth_into,
     split_at_valleys,
 )
-from mslib.chromatogram.isotopes import STEP, Seed, make_envelopes, sightings, take_envelope, weigh_envelope
+from mslib.chromatogram.isotopes import STEP, Seed, is_sighted, make_envelopes, take_envelope, weigh_envelope
 from mslib.chromatogram.run_signal import Signal
 from mslib.chromatogram.traces import Traces
 
@@ -142,10 +142,10 @@ def _choose_envelope(signal: Signal, seed: Seed, max_charge: int, envelopes: np.
     row.log_odds, row.charge, row.isotopes = ENVELOPE_ODDS, 0, 1
     best_place, looks = 0, 3 if seed.clearance > 15 else 12
     for charge in range(1, max_charge + 1):
-        if sightings(signal, seed, seed.mz + STEP / charge, looks) == 0:
+        if not is_sighted(signal, seed, seed.mz + STEP / charge, looks, 1):
             continue
         for place in range(2):
-            if place and sightings(signal, seed, seed.mz - STEP / charge, looks // 4 + 3) < 2:
+            if place and not is_sighted(signal, seed, seed.mz - STEP / charge, looks // 4 + 3, 2):
                 break
             log_odds, isotopes = weigh_envelope(signal, seed, charge, place, trial)
             log_odds -= HIDDEN_FIRST * place + HIGH_CHARGE * max(charge - 3, 0)
