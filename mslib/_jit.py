@@ -7,10 +7,11 @@ import fcntl
 import hashlib
 import os
 import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
@@ -19,6 +20,7 @@ from numba.core.registry import cpu_target
 from mslib._caches import cache_zipped_kernels
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_LONGEST_COMPILE = 40  # seconds
 
 
 def kernel(function: Function) -> Function:
@@ -66,13 +68,23 @@ def _compile(function: Function, **options: Any) -> Function:
 
 def _in_turn(stored: Any, compile_: Callable[[Any], Any], signature: Any) -> Any:
     """Of the processes that need a kernel which is not yet on disk, one compiles it and the others then load it."""
-    is_callee = global_compiler_lock.is_locked()  # a second turn, taken within the first, could wait for ever
+    is_callee = global_compiler_lock.is_locked()  # a second turn, taken within the first, could deadlock
     with global_compiler_lock, ExitStack() as stack:
         if not is_callee and not stored._load_index():
             with suppress(OSError):
                 os.makedirs(stored._cache_path, exist_ok=True)
-                fcntl.flock(stack.enter_context(open(f"{stored._index_path}.lock", "wb")), fcntl.LOCK_EX)
+                _wait_for_lock(stack.enter_context(open(f"{stored._index_path}.lock", "wb")))
         return compile_(signature)
+
+
+def _wait_for_lock(file: IO[bytes]) -> None:
+    """But not for ever: its holder may have been suspended."""
+    deadline = time.monotonic() + _LONGEST_COMPILE
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        time.sleep(0.05)
 
 
 def _or_nothing(action: Callable[..., Any], *arguments: Any) -> Any:

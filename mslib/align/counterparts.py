@@ -22,7 +22,7 @@ def counterparts(wanted: pd.DataFrame, offered: pd.DataFrame) -> np.ndarray:
     Polarities and FAIMS voltages are kept apart where both state them. With retention times, the drift and both
     tolerances are estimated from the pairs, in three rounds.
     """
-    stated = [name for name in ("polarity", "faims_cv") if name in wanted and name in offered]
+    stated = [name for name in ("polarity", "faims_cv") if _states(wanted, name) and _states(offered, name)]
     here, there = (
         np.c_[np.log(it["mz"]), it["rt"], it["charge"] + _CHARGES * channel(it[stated])].astype(float)
         for it in (wanted, offered)
@@ -43,6 +43,10 @@ def counterparts(wanted: pd.DataFrame, offered: pd.DataFrame) -> np.ndarray:
         scatter = np.median(np.abs(there[found[paired], :2] - moved[paired, :2]), axis=0)
         scale, reach = np.clip(8 * scatter, _NARROWEST, _WIDEST), 1
     return _mutual(moved / np.r_[scale, 0.01], there / np.r_[scale, 0.01], 1)
+
+
+def _states(features: pd.DataFrame, name: str) -> bool:
+    return name in features and bool(np.nan_to_num(features[name].to_numpy(float)).any())
 
 
 def _mutual(here: np.ndarray, there: np.ndarray, reach: float) -> np.ndarray:

@@ -48,7 +48,7 @@ class Signal(NamedTuple):
 
 
 def make_signal(peaks: PeakMap, scatter: Scatter, noise: Noise, width: float) -> Signal:
-    scans = np.zeros(len(peaks.rt), np.dtype((np.record, _SCAN_FIELDS), align=True))
+    scans = np.zeros(len(peaks.rt), np.dtype((np.record, np.dtype(_SCAN_FIELDS, align=True))))
     scans["rt"], scans["duration"] = peaks.rt, np.minimum(np.gradient(peaks.rt), 10 * scan_interval(peaks))
     scans["start"], scans["stop"], scans["cursor"] = peaks.offsets[:-1], peaks.offsets[1:], peaks.offsets[:-1]
     scans["floor"] = detection_limits(peaks)

@@ -16,6 +16,7 @@ LONGEST_GAP = 15  # scans; a trace may miss two, and one more for every two poin
 FARTHEST = 0.5  # Da between a trace and its next point
 
 _MOST_CELLS = 1 << 18
+_HIGHEST_MZ = 1e5  # an absurd m/z must not widen the cells
 _CLOSE_EVERY = 8  # scans
 _OPEN_FIELDS = [
     *((name, "f8") for name in ("mz", "variance", "weight", "moment")),
@@ -50,6 +51,7 @@ class _Open(NamedTuple):
 def find_traces(peaks: PeakMap, scatter: Scatter, min_points: int = 3) -> Traces:
     sizes = np.diff(peaks.offsets)
     top = float(np.quantile(peaks.mz[peaks.offsets[1:][sizes > 0] - 1], 0.9)) if len(peaks.mz) else 1.0
+    top = min(top, _HIGHEST_MZ)
     # No trace is less sure of its m/z than the faintest point is.
     reach = SIGMAS * np.sqrt(2 * mz_variance(scatter, top + 1, 0.0) + (DRIFT * (top + 1)) ** 2)
     cell = max(min(FARTHEST, float(reach)), top / _MOST_CELLS)
@@ -146,7 +148,7 @@ def _best_trace(traces: _Open, scan: int, below: float, mz: float, above: float,
             if is_nearest & (scan <= trace.lapses) & (distance <= min(SIGMAS**2 * spread, FARTHEST**2)):
                 # A young or interrupted trace yields, or one stray point would draw a second trace out of an ion.
                 cost = distance / spread + 2 * (scan - trace.last_scan) + 8 / trace.size
-                if cost < least:
+                if cost < least or (cost == least and trace.mz < traces.rows[best].mz):
                     best, least = row, cost
             row = trace.next
     return best

@@ -57,10 +57,10 @@ class Launched:
                 self._archive = ClassArchive(java_home, spark_home) if java_version >= 17 else None
                 with suppress(OSError):
                     sockets = _socket_folder()
+                    self._standby = _start_standby(sockets, settings, modules)  # fails where the disk has no sockets
                     # From Spark 4.1. Over TCP, each task waits some 40 ms for a packet to be acknowledged.
                     settings["spark.python.unix.domain.socket.enabled"] = "true"
                     settings["spark.python.unix.domain.socket.dir"] = sockets
-                    self._standby = _start_standby(sockets, settings, modules)
             options = _QUICK_START + (self._archive.java_options if self._archive else [])
             settings["spark.driver.extraJavaOptions"] = " ".join(f'"{option}"' for option in options)
         with tempfile.TemporaryFile() as log:
@@ -122,7 +122,7 @@ def _embedded_settings(master: str) -> dict[str, str]:
 
 def _socket_folder() -> str:
     """One that only this user can enter, and whose path leaves room for a socket's name."""
-    folder = tempfile.mkdtemp(prefix="mslib-", dir="/tmp" if len(os.fsencode(tempfile.gettempdir())) > 45 else None)
+    folder = tempfile.mkdtemp(prefix="mslib-", dir="/tmp" if len(os.fsencode(tempfile.gettempdir())) > 44 else None)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
 

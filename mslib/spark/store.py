@@ -53,7 +53,7 @@ def read_schema(path: str) -> pa.Schema:
 
 def write_frame(path: str, frame: pd.DataFrame) -> None:
     """Keep an intermediate frame, which has no schema."""
-    # It is mostly floats, which hardly shrink, and it is only ever read whole.
+    # It is mostly floats, which hardly shrink, and no reader skips rows by their statistics.
     table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
     write_parquet(path, table, compression="none", write_statistics=False)
 

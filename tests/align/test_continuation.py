@@ -75,3 +75,9 @@ def test_counterparts_follow_a_drift():
     found = counterparts(old, new[500:])
     assert (found[500:] == np.arange(2500)).mean() > 0.99
     assert (found[:500] >= 0).mean() < 0.01
+
+
+def test_counterparts_need_no_polarity_or_voltage_where_one_side_states_none():
+    old = pd.DataFrame({"mz": [400.0, 500.0], "charge": 1, "rt": [60.0, 90.0], "polarity": -1, "faims_cv": -45.0})
+    assert counterparts(old, old.assign(polarity=0, faims_cv=np.nan)).tolist() == [0, 1]
+    assert counterparts(old, old.assign(polarity=[1, -1])).tolist() == [-1, 1]

@@ -45,7 +45,7 @@ def test_an_ion_is_one_trace_wherever_it_lies_and_wanders(scatter):
     ions, rng = np.linspace(100, 2000, 301), np.random.default_rng(0)
     spread = scatter.absolute + scatter.relative * ions
     scans = [ions + spread * rng.uniform(-1, 1, len(ions)) for _ in range(20)]
-    scans = [[*scan, 1e12] if number < 3 else scan for number, scan in enumerate(scans)]
+    scans = [[*scan, 1e100] if number < 3 else scan for number, scan in enumerate(scans)]
     for quiet in (0, 300):
         traces = find_traces(as_peak_map([[(mz, 100) for mz in it] for it in scans + [[100.0]] * quiet]), scatter)
         assert traces.mz[:-1] == pytest.approx(ions, abs=spread.max())
