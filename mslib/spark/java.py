@@ -25,6 +25,13 @@ done
 exec {java} "$@"
 """
 _ARCHIVES_KEPT = 3  # each is over 100 MB
+_ADD_TO_CLASS_PATH = (
+    "SPARK_CONF_DIR",
+    "HADOOP_CONF_DIR",
+    "YARN_CONF_DIR",
+    "SPARK_DIST_CLASSPATH",
+    "PYSPARK_SUBMIT_ARGS",
+)
 
 
 def choose_java(spark_version: str) -> tuple[Path, int]:
@@ -82,7 +89,10 @@ class ClassArchive:
     def __init__(self, java_home: Path, spark_home: Path) -> None:
         self._java = java_home / "bin" / "java"
         made_for = [f"{path}:{path.stat().st_mtime_ns}" for path in (self._java, spark_home / "jars")]
-        self._path = cache_folder() / f"spark-{_digest(*made_for)}.jsa"
+        # Spark lists one jar twice, and Java 21 then takes the class path for another than the archive's.
+        has_additions = (spark_home / "conf").exists() or any(map(os.environ.get, _ADD_TO_CLASS_PATH))
+        self._class_path = [] if has_additions else ["-cp", str(spark_home / "jars" / "*")]
+        self._path = cache_folder() / f"spark-{_digest(*made_for, *self._class_path)}.jsa"
         self._partial = self._path.with_suffix(f".{os.getpid()}.partial")
         self._base = self._path.with_suffix(".base")
         self._has_own_base = (java_home / "lib" / "server" / "classes.jsa").exists()
@@ -92,6 +102,9 @@ class ClassArchive:
 
     @property
     def java_options(self) -> list[str]:
+        return self._class_path + self._archive_options()
+
+    def _archive_options(self) -> list[str]:
         base = [] if self._has_own_base else [str(self._base)]
         if not all(map(os.path.exists, base)):
             return []

@@ -133,6 +133,10 @@ def test_after_the_images_steps_a_job_compiles_nothing_and_needs_no_java(runs, r
     machine.assert_same_tables(tmp_path / "result", reference)
     assert mslib.open_result(None, tmp_path / "result").manifest["spark_jobs"] > 1
 
+    script, logged = "from mslib.spark.session import start_session; start_session()", "-Xlog:class+load:file=%p.log"
+    machine.run(installed / "python", "-c", script, cwd=tmp_path, env=env | {"JDK_JAVA_OPTIONS": logged})
+    assert any("spark.SparkContext source: shared objects" in log.read_text() for log in tmp_path.glob("*.log"))
+
 
 def test_the_compose_file_points_its_workers_at_its_master():
     services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
