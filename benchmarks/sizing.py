@@ -58,7 +58,7 @@ def report(runs, out):
         print(f"{name:<34}{cost / len(runs):>12,.2f} for each of {len(runs)} runs")
     start = time.process_time()
     for _ in range(100):
-        pieces_of(lambda _: [(0, metered.piece[0:4])], range(10))
+        list(pieces_of(lambda _: [(0, metered.piece[0:4])], range(10)))
     print(f"Cutting one run's piece of one block: {time.process_time() - start:.2f} ms")
 
 

@@ -6,6 +6,7 @@ Arrow parses a regular body. Python's csv module takes over where rows are ragge
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,8 @@ from mslib.io.table_numbers import BadCell, parse_column
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_BLOCK_BYTES = 4 << 20
 
 
 class Table:
@@ -122,37 +125,40 @@ def _as_text(content: bytes, expected: Collection[str]) -> bytes:
     return to_utf8(xlsx.to_text(content, expected) if content.startswith(xlsx.ZIP_MAGIC) else content)
 
 
-def _parse_regular(content: bytes, layout: Layout) -> list[pa.Array] | None:
+def _parse_regular(content: bytes, layout: Layout) -> list[pa.ChunkedArray] | None:
     start = 0
     for _ in range(layout.first_line):
         start = content.find(b"\n", start) + 1 or len(content)
-    body, separator = content[start:], layout.separator.encode()
-    if any(mark[:1] in body and (b"\n" + mark in body or body.startswith(mark)) for mark in (b"#", b"//", b"```")):
+    holds = partial(_holds, content, start)  # the body is not copied, as it may be large
+    if any(holds(it[:1]) and (holds(b"\n" + it) or content.startswith(it, start)) for it in (b"#", b"//", b"```")):
         return None
-    if b'"' in body and (layout.separator == SPACES or body.count(b'"') % 2 or b' "' in body):
+    if holds(b'"') and (layout.separator == SPACES or content.count(b'"', start) % 2 or holds(b' "')):
         return None
-    if layout.separator == SPACES and (b"  " in body or b"\t" in body or b"\n " in body or b" \n" in body):
-        body = b"\n".join(b" ".join(line.split()) for line in body.split(b"\n"))
+    if layout.separator == SPACES and any(map(holds, (b"  ", b"\t", b"\n ", b" \n"))):
+        content, start = b"\n".join(b" ".join(line.split()) for line in content[start:].split(b"\n")), 0
     names = [str(place) for place in range(layout.width)]
     try:
         table = pacsv.read_csv(
-            pa.BufferReader(body),
-            pacsv.ReadOptions(use_threads=False, column_names=names, block_size=min(len(body) + 1024, 1 << 30)),
-            pacsv.ParseOptions(delimiter=separator.decode(), newlines_in_values=True),
+            pa.BufferReader(pa.py_buffer(content)[start:]),
+            pacsv.ReadOptions(use_threads=False, column_names=names, block_size=_BLOCK_BYTES),
+            pacsv.ParseOptions(delimiter=layout.separator, newlines_in_values=True),
             pacsv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:
         return None
-    columns = [column.combine_chunks() for column in table.columns]
-    filled = _is_filled(columns[0])
-    if filled.false_count == 0:
+    columns, filled = table.columns, _is_filled(table.column(0))
+    if pc.all(filled, min_count=0).as_py():
         return columns
     for column in columns[1:]:
         filled = pc.or_(filled, _is_filled(column))
     return [column.filter(filled) for column in columns]
 
 
-def _is_filled(column: pa.Array) -> pa.Array:
+def _holds(content: bytes, start: int, text: bytes) -> bool:
+    return content.find(text, start) >= 0
+
+
+def _is_filled(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.cast(pc.binary_length(pc.ascii_trim_whitespace(column)), pa.bool_())
 
 
@@ -164,7 +170,7 @@ def _data_rows(content: bytes, layout: Layout, *, strict: bool) -> Iterator[Row]
             yield row
 
 
-def _parse_ragged(content: bytes, layout: Layout) -> list[pa.Array]:
+def _parse_ragged(content: bytes, layout: Layout) -> list[pa.ChunkedArray]:
     columns: list[list[str]] = [[] for _ in range(layout.width)]
     for row in _data_rows(content, layout, strict=True):
         cells = row.cells
@@ -175,10 +181,10 @@ def _parse_ragged(content: bytes, layout: Layout) -> list[pa.Array]:
             column.append(cell)
         if len(columns[0]) * layout.width > max(len(content), 1 << 24):
             raise Unreadable("it is not a table: most rows are far shorter than the first")
-    return [pa.array(column, pa.large_string()) for column in columns]
+    return [pa.chunked_array([column], pa.large_string()) for column in columns]
 
 
-def _plain_numbers(column: pa.Array, decimal: str | None) -> np.ndarray | None:
+def _plain_numbers(column: pa.ChunkedArray, decimal: str | None) -> np.ndarray | None:
     """The column, if every cell is a number with no mark but the table's decimal one."""
     if decimal == ",":
         if pc.any(pc.match_substring(column, ".")).as_py():
@@ -189,9 +195,10 @@ def _plain_numbers(column: pa.Array, decimal: str | None) -> np.ndarray | None:
             values = pc.cast(clean(column), pa.float64())
         except pa.ArrowInvalid:
             continue
-        return np.frombuffer(values.buffers()[1] or b"", np.float64, len(values), 8 * values.offset).copy()
+        chunks = (np.frombuffer(it.buffers()[1] or b"", np.float64, len(it), 8 * it.offset) for it in values.chunks)
+        return np.concatenate([np.empty(0), *chunks])
     return None
 
 
-def _empty_as_nan(column: pa.Array) -> pa.Array:
+def _empty_as_nan(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(pc.ascii_trim_whitespace(column), "^(NA)?$", "nan")

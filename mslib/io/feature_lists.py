@@ -12,6 +12,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from mslib._wording import some
 from mslib.errors import InputError
@@ -74,14 +75,15 @@ def read_features(path: str, notes: Counter[str] | None = None) -> pd.DataFrame:
 
     file, run = _split(path)
     runs = dict(read_runs(file))
+    pa.default_memory_pool().release_unused()  # Arrow would keep what the text took, several times the file
     if run is None and len(runs) > 1:
         raise InputError(file, f"it holds {len(runs)} runs, which have to be read one at a time")
     if run is not None and run not in runs:
         raise InputError(file, f"it has no run '{run}'")
     notes = Counter() if notes is None else notes
-    features = tidy(file, next(iter(runs.values())) if run is None else runs[run], notes)
+    features = tidy(file, runs.popitem()[1] if run is None else runs.pop(run), notes)
     note_short_times(file, features["rt"], notes)
-    return pd.DataFrame(features)
+    return pd.DataFrame(features, copy=False)
 
 
 def read_runs(file: str) -> Iterator[tuple[str, Columns]]:
@@ -91,13 +93,14 @@ def read_runs(file: str) -> Iterator[tuple[str, Columns]]:
 
 
 def tidy(file: str, columns: Columns, notes: Counter[str]) -> Columns:
+    """Takes the arrays out of `columns`, so that a long list is not held twice."""
     kept = columns["intensity"] > 0
     if len(kept) and not kept.any():
         raise InputError(file, "none of its features has a positive intensity")
     if not kept.all():
         notes[NO_INTENSITY] += int((~kept).sum())
-    absent = np.full(len(kept), np.nan)
-    values = {name: columns.get(name, absent)[kept] for name in feature_tables.SPELLINGS}
+    absent = np.broadcast_to(np.nan, len(kept))
+    values = {name: columns.pop(name, absent)[kept] for name in feature_tables.SPELLINGS}
     charge, quality = np.nan_to_num(values["charge"]), values["quality"]
     if (values["mz"] <= 0).any() or (np.abs(charge) > 127).any() or not np.isfinite(values["rt"]).all():
         raise InputError(file, "a feature has an impossible m/z, time or charge")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from mslib.spark.failures import Failure, explain, guarded
-from mslib.spark.pieces import Split, pieces_of, unpack
+from mslib.spark.pieces import Split, in_batches, pieces_of, unpack
 from mslib.spark.progress import Progress
 from mslib.spark.session import running_job, start_session
 
@@ -203,8 +203,8 @@ def _split_batches(split: Split[Any], chunks: list[bytes], batches: Iterable[pd.
             pieces = guarded(partial(pieces_of, split, pickle.loads(chunks[task])))
             if isinstance(pieces, Failure):
                 pieces = [(_FAILED, pickle.dumps(pieces))]
-            if pieces:
-                blocks, payloads = map(list, zip(*pieces))
+            for some in in_batches(pieces):
+                blocks, payloads = map(list, zip(*some))
                 yield pd.DataFrame({"block": blocks, "position": task, "payload": payloads})
 
 

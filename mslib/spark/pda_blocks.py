@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from mslib._arrays import order_by_label
 from mslib.align.pda_blocks import block_borders, process_block, refine_border
 from mslib.align.pda_peaks import Finished
 from mslib.align.pda_thresholds import Thresholds
@@ -17,10 +19,11 @@ from mslib.align.warp import Warp
 from mslib.params.pda import PdaParams
 from mslib.spark.job import Job
 from mslib.spark.schema import definition
-from mslib.spark.store import Draft, read_frame, write_frame
+from mslib.spark.store import Draft, read_frame, read_parquet, write_frame
 
 _DRIVER_ROWS = 300_000  # fewer are done sooner than a Spark job starts
 _TASK_ROWS = 200_000
+_ROWS_AT_ONCE = 500_000
 
 
 class Run(NamedTuple):
@@ -75,15 +78,18 @@ class _Tasks:
     params: PdaParams
     limits: Thresholds
 
-    def split(self, item: tuple[int, Run]) -> Iterator[tuple[int, pd.DataFrame]]:
+    def split(self, item: tuple[int, Run]) -> Iterator[tuple[int, pa.Table]]:
         place, run = item
-        features = read_frame(run.path)
-        channels, rt = features.pop("channel").to_numpy(), features["rt"].to_numpy()
-        mz = features["mz"].to_numpy() * run.warp.mz_factor(features["mz"].to_numpy(), rt)
-        block = np.empty(len(mz), np.int32)
-        for channel in np.unique(channels):
-            block[channels == channel] = self.layout.blocks_of(channel, mz[channels == channel])
-        return iter(features.assign(mz=mz, rt_aligned=run.warp.time(rt), run=np.int32(place)).groupby(block))
+        for batch in read_parquet(run.path).to_batches(_ROWS_AT_ONCE):
+            channels, mz, rt, intensity = (batch[name].to_numpy() for name in ("channel", "mz", "rt", "intensity"))
+            mz, block = mz * run.warp.mz_factor(mz, rt), np.empty(len(batch), np.int64)
+            for channel in np.unique(channels):
+                block[channels == channel] = self.layout.blocks_of(channel, mz[channels == channel])
+            columns = {"mz": mz, "rt": rt, "intensity": intensity, "rt_aligned": run.warp.time(rt)}
+            rows = pa.table(columns | {"run": np.full(len(batch), place, np.int32)}).take(order_by_label(block))
+            sizes = np.bincount(block)
+            stops = np.cumsum(sizes)
+            yield from ((int(it), rows[stops[it] - sizes[it] : stops[it]]) for it in np.flatnonzero(sizes))
 
     def cluster(self, block: int, features: pd.DataFrame) -> _Clustered:
         done = process_block(features, self.layout.low[block], self.layout.high[block], self.params, self.limits)

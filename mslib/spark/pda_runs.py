@@ -83,10 +83,10 @@ def _from_raw(
 
 
 def _from_list(path: str, params: ExtractionParams, notes: Counter[str]) -> Iterator[_Series]:
-    rows = read_features(path, notes)
+    rows = read_features(path, notes)[[*_COLUMNS, "polarity"]]
     per_scan = None if params.list_rows is None else params.list_rows == "scans"
     for polarity in np.unique(rows["polarity"]).tolist() or [0]:
-        features = rows.loc[rows["polarity"] == polarity, _COLUMNS].astype(np.float64)
+        features = rows.loc[rows["polarity"] == polarity, _COLUMNS].astype(np.float64, copy=False)
         mz, rt, intensity = (features[name].to_numpy() for name in _COLUMNS)
         yield _Series(features, polarity, np.nan, survey_list(mz, rt, intensity, per_scan))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 Item = TypeVar("Item")
 Split = Callable[[Item], Iterable[tuple[int, pd.DataFrame | pa.Table]]]
+_BATCH_BYTES = 8 << 20
 
 
 def as_table(rows: pd.DataFrame | pa.Table) -> pa.Table:
@@ -36,10 +37,23 @@ def unpack(payloads: Iterable[bytes]) -> pd.DataFrame:
     return _joined(pa.ipc.open_stream(payload).read_all() for payload in payloads).to_pandas(use_threads=False)
 
 
-def pieces_of(split: Split[Any], items: Iterable[Any]) -> list[tuple[int, bytes]]:
-    """What the items of one task have for each block."""
+def pieces_of(split: Split[Any], items: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
+    """What the items of one task have for each block. The items are split at once, and each piece packed in turn."""
     tables = defaultdict(list)
     for item in items:
         for block, rows in split(item):
             tables[int(block)].append(as_table(rows))
-    return [(block, _pack(_joined(tables.pop(block)))) for block in list(tables)]
+    return ((block, _pack(_joined(tables.pop(block)))) for block in list(tables))
+
+
+def in_batches(pieces: Iterable[tuple[int, bytes]]) -> Iterator[list[tuple[int, bytes]]]:
+    """Spark copies a batch several times over."""
+    batch, size = [], 0
+    for piece in pieces:
+        batch.append(piece)
+        size += len(piece[1])
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
