@@ -91,8 +91,8 @@ class ClassArchive:
         made_for = [f"{path}:{path.stat().st_mtime_ns}" for path in (self._java, spark_home / "jars")]
         # Spark lists one jar twice, and Java 21 then takes the class path for another than the archive's.
         has_additions = (spark_home / "conf").exists() or any(map(os.environ.get, _ADD_TO_CLASS_PATH))
-        self._class_path = [] if has_additions else ["-cp", str(spark_home / "jars" / "*")]
-        self._path = cache_folder() / f"spark-{_digest(*made_for, *self._class_path)}.jsa"
+        self.class_path = [] if has_additions else ["-cp", str(spark_home / "jars" / "*")]
+        self._path = cache_folder() / f"spark-{_digest(*made_for, *self.class_path)}.jsa"
         self._partial = self._path.with_suffix(f".{os.getpid()}.partial")
         self._base = self._path.with_suffix(".base")
         self._has_own_base = (java_home / "lib" / "server" / "classes.jsa").exists()
@@ -102,9 +102,6 @@ class ClassArchive:
 
     @property
     def java_options(self) -> list[str]:
-        return self._class_path + self._archive_options()
-
-    def _archive_options(self) -> list[str]:
         base = [] if self._has_own_base else [str(self._base)]
         if not all(map(os.path.exists, base)):
             return []

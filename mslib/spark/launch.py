@@ -61,7 +61,7 @@ class Launched:
                     # From Spark 4.1. Over TCP, each task waits some 40 ms for a packet to be acknowledged.
                     settings["spark.python.unix.domain.socket.enabled"] = "true"
                     settings["spark.python.unix.domain.socket.dir"] = sockets
-            options = _QUICK_START + (self._archive.java_options if self._archive else [])
+            options = _QUICK_START + (self._archive.class_path + self._archive.java_options if self._archive else [])
             settings["spark.driver.extraJavaOptions"] = " ".join(f'"{option}"' for option in options)
         with tempfile.TemporaryFile() as log:
             self.context = self._start(settings, log)
