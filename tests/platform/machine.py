@@ -59,8 +59,11 @@ def spark_environment(python=sys.executable, **changes):
     java_home, _ = choose_java(pyspark.__version__)
     archive = ClassArchive(java_home, SPARK_HOME)
     options = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", *([] if archive.is_new else archive.java_options)]
+    class_path = " ".join(f'"{option}"' for option in archive.class_path)  # the one that the archive was made for
     return environment(
         JAVA_HOME=java_home,
+        SPARK_DAEMON_JAVA_OPTS=class_path,
+        SPARK_SUBMIT_OPTS=class_path,
         JAVA_TOOL_OPTIONS=" ".join(f'"{option}"' for option in options),
         SPARK_HOME=SPARK_HOME,
         PYSPARK_PYTHON=python,
