@@ -112,13 +112,14 @@ def _odd_places(runs: pd.DataFrame, estimated: dict) -> list[tuple[str, str]]:
 
 def _unlike(runs: pd.DataFrame) -> list[tuple[str, str]]:
     best, scatter = runs["similarity"], runs["scatter"]
+    usual = best.dropna().median()
     # In a large study a sound run may have been compared only with poor ones.
-    low = stands_out(best, _UNLIKE * best.dropna().median())
-    low = low[runs["partner"][low.index] >= (1 - _UNLIKE) * best.dropna().median()]
+    low = stands_out(best, _UNLIKE * usual)
+    low = low[runs["partner"][low.index] >= (1 - _UNLIKE) * usual]
     # Among very few runs, one is often the median itself, and seems to have no scatter.
     wide = stands_out(scatter, max(scatter.dropna().median(), 0.2) if len(runs) >= _FEWEST_FOR_A_SPREAD else np.inf)
     return [
-        (run, f"resembles no other run well (similarity {best[run]:.2f}; {best.dropna().median():.2f} is usual)")
+        (run, f"resembles no other run well (similarity {best[run]:.2f}; {usual:.2f} is usual)")
         for run in low.index[low < 0]
     ] + [
         (run, f"still differs from the others after normalisation ({2 ** scatter[run]:.1f}-fold for a typical feature)")
