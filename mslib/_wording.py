@@ -16,8 +16,9 @@ def some(names: Iterable[str], most: int = 5) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The tail of a message about an unknown name."""
+def suggestion(word: str, known: Iterable[str], most: int | None = None) -> str:
+    """The tail of a message about an unknown name. It lists all the choices, or so many at `most`."""
     names = sorted(known)
     near = [name for name in names if name.endswith(f".{word}")] or difflib.get_close_matches(word, names, 1)
-    return f"; did you mean {' or '.join(map(repr, near))}?" if near else f"; the choices are {', '.join(names)}"
+    choices = some(names, most or len(names))
+    return f"; did you mean {' or '.join(map(repr, near))}?" if near else f"; the choices are {choices}"

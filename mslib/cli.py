@@ -105,7 +105,7 @@ def _run_job(command: str, options: dict[str, Any]) -> int:
     if command == "export":
         print(f"Wrote {options['out']}")
         return DONE
-    status = _summarise(result, command, time.perf_counter() - started, is_strict)
+    status = _summarise(result, command, time.perf_counter() - started, is_strict) if result._is_news else DONE
     if schema is not None:
         print(f"Saved {len(result.save_tables(schema))} tables to {schema}.")
     return status

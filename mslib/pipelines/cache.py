@@ -42,20 +42,24 @@ class Cache:
         self._used: set[str] = set()
 
     def map(
-        self, label: str, work: Work[Item], items: Sequence[Item], depends_on: object, *, per_task: int = 1
+        self, label: str, work: Work[Item], items: Sequence[Item], depends_on: object, **options: Any
     ) -> list[Outcome[Item]]:
         """Run `work(item, stem)` on Spark for each item that has no entry yet.
 
         It writes files named `stem + ".something"` and returns a JSON summary. The key of an entry is the item (for a
         file: its path, size and time) and `depends_on`. An InputError fails that item alone, and is not kept.
+        The `options` are those of `Engine.map`.
         """
         stems = [fs.join(self._folder, fingerprint(label, item, depends_on)) for item in items]
         self._used.update(map(fs.name, stems))
-        present = {entry.path for entry in fs.listing(self._folder)}
+        listed = fs.listing(self._folder)
+        emptied = {fs.join(self._folder, f"{fs.name(it.path).split('.')[0]}.json") for it in listed if not it.size}
+        fs.each(fs.remove, emptied)  # by a power cut
+        present = {entry.path for entry in listed} - emptied
         kept = [stem for stem in stems if f"{stem}.json" in present]
         summaries = dict(zip(kept, fs.each(_read_entry, kept)))
         missing = [(item, stem) for item, stem in zip(items, stems) if summaries.get(stem) is None]
-        made = map_inputs(self._engine, self._root, label, partial(_make_entry, work), missing, per_task=per_task)
+        made = map_inputs(self._engine, self._root, label, partial(_make_entry, work), missing, **options)
         summaries |= {stem: summary for (_, stem), summary in zip(missing, made)}
         return [Outcome(item, stem, summaries[stem]) for item, stem in zip(items, stems)]
 

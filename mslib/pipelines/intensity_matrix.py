@@ -16,7 +16,7 @@ from mslib.io.samples.sheet import read_sheet
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job
-from mslib.results.store import StoredResult, read_frame
+from mslib.results.store import StoredResult, read_frames
 from mslib.spark.engine import Engine
 
 
@@ -82,7 +82,7 @@ def _relabelled(stored: StoredResult, sheet: str | None) -> pd.DataFrame:
 
 
 def read_matrix(engine: Engine, stored: StoredResult, sample_of: pd.Series, samples: Sequence[str]) -> SampleMatrix:
-    """Executors turn each part into a dense block. `sample_of` gives the sample of each unit that is wanted."""
+    """Executors turn each m/z block into a dense block. `sample_of` gives the sample of each unit that is wanted."""
     layout = intensity_table_of(stored)
     size = sum(entry.size for entry in map(fs.stat, stored.part_paths(layout.table)) if entry)
     place = {sample: number for number, sample in enumerate(samples)}
@@ -91,7 +91,7 @@ def read_matrix(engine: Engine, stored: StoredResult, sample_of: pd.Series, samp
     blocks = engine.map(
         "Reading intensities",
         read,
-        stored.part_paths(layout.table),
+        stored.block_paths(layout.table),
         on_driver=fits_driver(size, "bytes of tables read"),
     )
     feature_ids = np.concatenate([ids for ids, _ in blocks])
@@ -100,9 +100,9 @@ def read_matrix(engine: Engine, stored: StoredResult, sample_of: pd.Series, samp
 
 
 def _read_block(
-    layout: IntensityTable, columns: dict[str, int], width: int, path: str
+    layout: IntensityTable, columns: dict[str, int], width: int, paths: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows = read_frame(path, ["feature_id", layout.unit, layout.value])
+    rows = read_frames(paths, ["feature_id", layout.unit, layout.value])
     column = rows[layout.unit].map(columns).to_numpy(float)
     value = rows[layout.value].to_numpy(float)
     used = ~np.isnan(column) & np.isfinite(value)

@@ -11,6 +11,8 @@ DRIVER_LIMITS = {
     "bytes of identifications read": 3_000_000,
     "matches handled": 200_000,
     "runs timed": 3,
+    "bytes of added runs read": 20_000_000,
+    "bytes digested": 200_000_000,
     "bytes of tables read": 100_000_000,
     "parts of ion currents written": 2,
     "ion intensities quantified": 300_000,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,8 @@ class Plan:
     options: Mapping[str, Any] = field(default_factory=dict)  # all else that decides the result, as JSON values
     overwrite: bool = False
     source: StoredResult | None = None  # the result that an analysis reads; if it is `out`, the tables are added to it
-    extends: bool = False  # the result in `out` is an input, and is replaced by a larger one
+    extends: bool = False  # as with `--add`: a result in `out` is an input, and is brought up to date
+    could_extend: Collection[str] = ()  # the jobs whose results `--add` would take
 
     @property
     def is_in_place(self) -> bool:

@@ -13,7 +13,7 @@ from mslib._version import __version__
 from mslib._warnings import pending_warnings
 from mslib.errors import MslibError, UsageError
 from mslib.io.files import fs
-from mslib.io.files.parts import table_entry
+from mslib.io.files.digest import stamp_of
 from mslib.params.resolve import as_settings
 from mslib.pipelines.cache import Cache, fingerprint
 from mslib.pipelines.dataframes import staging
@@ -32,6 +32,10 @@ log = logging.getLogger("mslib")
 REPORT = "report.html"
 
 
+class NothingChanged(Exception):
+    """Ends the stages of an update that finds the result up to date."""
+
+
 class Job(Findings):
     """What the stages of a job work with, on the driver."""
 
@@ -44,6 +48,8 @@ class Job(Findings):
         self.warnings += pending_warnings()
         self.left_out: list[dict[str, str]] = []
         self.seconds: dict[str, float] = {}
+        self.recorded: dict[str, Any] = {}  # further entries of the manifest, or better ones
+        self.changes_values = True  # an update that changes none keeps the tables of the analyses
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -90,6 +96,9 @@ def run_job(spark: SparkSession | Engine | None, plan: Plan, stages: Callable[[J
         else:
             log.info("Nothing has changed since %s was written.", plan.out)
             _finish_interrupted_commit(plan.out)
+    except NothingChanged:
+        log.info("Nothing has changed since %s was written.", plan.out)
+        return Result(engine, StoredResult.open(plan.out), is_news=False)
     except OSError as error:
         where = error.filename or plan.out
         raise MslibError(f"{where}: {error.strerror or error}. Run the job again to go on from here.") from None
@@ -98,7 +107,7 @@ def run_job(spark: SparkSession | Engine | None, plan: Plan, stages: Callable[[J
 
 def _request(plan: Plan) -> dict[str, Any]:
     paths = sorted(set(plan.inputs))
-    files = fs.each(_input_entry, paths)
+    files = fs.each(stamp_of, paths)
     source = plan.source.manifest["fingerprint"] if plan.source else None
     options = dict(sorted(plain(dict(plan.options)).items()))
     return {
@@ -111,28 +120,26 @@ def _request(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _input_entry(path: str) -> fs.Entry:
-    entry = fs.stat(path) or fs.Entry(path, 0, 0, False)
-    return table_entry(path) if entry.is_folder else entry
-
-
 def _is_done(plan: Plan, request: dict[str, Any]) -> bool:
     """Whether `out` holds this very result. A different one there is an error unless it may be replaced."""
     stored = StoredResult.find(plan.out)
-    if stored is None:
+    if stored is None or plan.extends:
         return False
     record = stored.manifest["analyses"].get(plan.job) if plan.is_in_place else stored.manifest
     if record is None:
         return False
     if record["fingerprint"] == request["fingerprint"]:
-        return not record["left_out"] and stored.is_whole()
-    if plan.overwrite or plan.extends:
+        return not record["left_out"] and not stored.damaged_files()
+    if plan.overwrite:
         return False
     changed = [key for key in ("job", "mslib_version", "parameters", "options") if record[key] != request[key]]
     what = f"the tables of an earlier {plan.job}" if plan.is_in_place else "a result"
+    advice = "Choose another --out, or replace it with --overwrite (work that still applies is reused)."
+    if record["job"] in plan.could_extend and ("updates" in stored.tables or "parameters" not in changed):
+        advice = "Use --add to bring it up to date and keep its runs and feature ids, or choose another --out."
+        changed = []
     raise UsageError(
-        f"{plan.out} already holds {what} that differs in its {(changed or ['inputs'])[0].replace('_', ' ')}. "
-        "Choose another --out, or replace it with --overwrite (work that still applies is reused)."
+        f"{plan.out} already holds {what} that differs in its {(changed or ['inputs'])[0].replace('_', ' ')}. {advice}"
     )
 
 
@@ -148,19 +155,17 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
     job.engine.shelf = FolderShelf(job.draft.scratch("shelf"))
     try:
         stages(job)
-        if old and old.manifest["analyses"] and not plan.is_in_place:
-            job.warnings.append(
-                f"The tables of {' and '.join(old.manifest['analyses'])} are outdated and were removed."
-            )
-        manifest, kept = _manifest(job, request, old)
+        if old:
+            _keep_what_still_holds(job, old)
         with job.stage("report"):
             from mslib.report.page import render
 
-            written = job.draft.view(manifest, kept)
+            written = job.draft.view(_manifest(job, request, old))
             fs.write_bytes(job.draft.path(REPORT), render(written, job.warnings).encode())
-        manifest, kept = _manifest(job, request, old)
-        files = job.draft.view(kept=kept).manifest["files"]
-        job.draft.commit(manifest | {"files": files}, sorted(set(old.manifest["files"] if old else ()) - set(files)))
+        manifest, before = job.draft.view(_manifest(job, request, old)).manifest, old.manifest if old else {}
+        files = set(manifest["files"])
+        sizes = {name: size for name, size in before.get("sizes", {}).items() if name in files}
+        job.draft.commit(manifest | {"sizes": sizes}, sorted(set(before.get("files", ())) - files))
     except Exception:
         with suppress(OSError):  # the first error is the one to report
             job.draft.settle()  # gives the space back; the cache stays for the rerun
@@ -183,8 +188,19 @@ def _load_report() -> None:
     page.warm_up()
 
 
-def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> tuple[dict[str, Any], list[str]]:
-    """The new manifest, and the files that stay from the old result."""
+def _keep_what_still_holds(job: Job, old: StoredResult) -> None:
+    """An analysis keeps the result that it joins, and an update that changes no value keeps the analyses."""
+    analyses = old.manifest["analyses"]
+    if job.plan.is_in_place:
+        job.draft.keep(set(old.manifest["files"]) - set(analyses.get(job.plan.job, {}).get("files", ())))
+    elif not job.changes_values:
+        job.draft.keep(name for record in analyses.values() for name in record["files"])
+        job.recorded |= {"analyses": analyses, "fingerprint": old.manifest["fingerprint"]}
+    elif analyses:
+        job.warnings.append(f"The tables of {' and '.join(analyses)} are outdated and were removed.")
+
+
+def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> dict[str, Any]:
     record = request | {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "estimated": job.estimated,
@@ -198,10 +214,8 @@ def _manifest(job: Job, request: dict[str, Any], old: StoredResult | None) -> tu
     }
     if old and job.plan.extends:
         record["inputs"] = list({it["path"]: it for it in old.manifest["inputs"] + request["inputs"]}.values())
+        record["fingerprint"] = fingerprint(old.manifest["fingerprint"], request["fingerprint"])
     if old is None or not job.plan.is_in_place:
-        return plain({"format_version": FORMAT_VERSION, **record, "analyses": {}}), []
-    analyses = old.manifest["analyses"]
-    replaced = set(analyses.get(job.plan.job, {}).get("files", ()))
+        return plain({"format_version": FORMAT_VERSION, **record, "analyses": {}} | job.recorded)
     own = [name for name in job.draft.files() if name != REPORT]
-    manifest = old.manifest | {"analyses": analyses | {job.plan.job: record | {"files": own}}}
-    return plain(manifest), [name for name in old.manifest["files"] if name not in replaced]
+    return plain(old.manifest | {"analyses": old.manifest["analyses"] | {job.plan.job: record | {"files": own}}})

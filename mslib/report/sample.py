@@ -88,7 +88,7 @@ def sheet_of(result: ResultView) -> pd.DataFrame:
 
 def some_parts(result: ResultView, table: str, columns: Sequence[str]) -> Iterator[tuple[int, pd.DataFrame]]:
     """Numbered parts, spread over the table, until MOST_ROWS have been read."""
-    count, rows = len(result.part_paths(table)), 0
+    count, rows = len(result.block_paths(table)), 0
     numbers = np.argsort(np.abs((np.arange(count) - count // 2) * _GOLDEN_RATIO) % 1, kind="stable").tolist()
     for read, (number, part) in enumerate(zip(numbers, result.parts(table, columns, numbers)), 1):
         yield number, part

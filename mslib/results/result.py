@@ -29,7 +29,8 @@ class Result:
     without Spark, and `plot` draws one of its `plots`. In a notebook, it shows as the summary of its report.
     """
 
-    def __init__(self, engine: Engine, stored: StoredResult) -> None:
+    def __init__(self, engine: Engine, stored: StoredResult, is_news: bool = True) -> None:
+        self._is_news = is_news  # False after an update that found nothing to do; the manifest tells of an earlier one
         self._engine = engine
         self._stored = stored
 

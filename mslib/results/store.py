@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,11 +23,13 @@ from mslib.results.schema import conform
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
+_PARQUET_END = b"PAR1"
 _STAGING = f"{WORK}/staging"
 _SCRATCH = f"{WORK}/scratch"
 _JOURNAL = f"{WORK}/commit.json"
+_PART = re.compile(r"[^/]+/part-(\d+)(?:-(\d+))?\.parquet")  # its block, and its layer if that is not the first
 
 
 def write_parquet(path: str, table: pa.Table, **options: Any) -> None:
@@ -72,6 +75,10 @@ def write_frame(path: str, frame: pd.DataFrame) -> None:
 
 def read_frame(path: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     return read_parquet(path, columns).to_pandas(use_threads=False)
+
+
+def read_frames(paths: Sequence[str], columns: Sequence[str] | None = None) -> pd.DataFrame:
+    return pa.concat_tables(read_parquet(path, columns) for path in paths).to_pandas(use_threads=False)
 
 
 def write_json(path: str, content: Any) -> None:
@@ -135,21 +142,48 @@ class StoredResult:
             raise UsageError(f"{self.root} has no table '{table}'; it has {', '.join(self.tables)}")
         return [self.path(name) for name in self.manifest["files"] if name.startswith(f"{table}/")]
 
+    def layers(self, table: str) -> dict[int, list[str]]:
+        """The names of each block's files, the oldest first. An update adds files to a block, and leaves the others."""
+        blocks: dict[int, list[str]] = {}
+        for name in sorted((it for it in self.manifest["files"] if it.startswith(f"{table}/")), key=place_of):
+            blocks.setdefault(place_of(name)[0], []).append(name)
+        return blocks
+
+    def block_paths(self, table: str) -> list[list[str]]:
+        """A block of `mastermap` or `peaks` has whole features."""
+        self.part_paths(table)
+        return [list(map(self.path, names)) for names in self.layers(table).values()]
+
     def columns(self, table: str) -> list[str]:
         return read_schema(self.part_paths(table)[0]).names
 
     def parts(
         self, table: str, columns: Sequence[str] | None = None, numbers: Iterable[int] | None = None
     ) -> Iterator[pd.DataFrame]:
-        """A table piece by piece, or those with these `numbers`. One of `mastermap` or `peaks` has whole features."""
-        paths = self.part_paths(table)
-        return (read_frame(paths[number], columns) for number in (range(len(paths)) if numbers is None else numbers))
+        """A table block by block, or the blocks at these places among them."""
+        blocks = self.block_paths(table)
+        return (read_frames(blocks[at], columns) for at in (range(len(blocks)) if numbers is None else numbers))
 
     def read(self, table: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         return pa.concat_tables(read_parquet(path, columns) for path in self.part_paths(table)).to_pandas()
 
-    def is_whole(self) -> bool:
-        return all(fs.each(fs.exists, map(self.path, self.manifest["files"])))
+    def damaged_files(self) -> list[str]:
+        """Those that are missing, or that a crash has left empty, short or full of zeros."""
+        names, sizes = self.manifest["files"], self.manifest.get("sizes", {})
+        intact = fs.each(lambda name: _is_intact(self.path(name), sizes.get(name)), names, lambda _: self.root)
+        return [name for name, is_intact in zip(names, intact) if not is_intact]
+
+
+def _is_intact(path: str, size: int | None) -> bool:
+    """Format 1 has no sizes. An object store keeps a file whole or not at all, so its end need not be read."""
+    if (entry := fs.stat(path)) is None or entry.size != (entry.size or 1 if size is None else size):
+        return False
+    if not entry.size or fs.is_remote(path):
+        return True
+    with fs.open_read(path) as stream:
+        stream.seek(max(entry.size - len(_PARQUET_END), 0))
+        end = stream.read()
+    return end == _PARQUET_END if path.endswith(".parquet") else any(end)
 
 
 @dataclass(frozen=True)
@@ -179,33 +213,48 @@ class Draft:
 
     def part_path(self, table: str, part: int = 0) -> str:
         """Where to read a part that has been written."""
-        return fs.join(self._staging, _part_name(table, part))
+        return fs.join(self._staging, part_name(table, part))
 
     def write(self, table: str, frame: pd.DataFrame, part: int = 0) -> None:
         """Write one part of a table. A retried task writes the same part again."""
-        write_parquet(self.path(_part_name(table, part)), conform(table, frame))
+        write_parquet(self.path(part_name(table, part)), conform(table, frame))
 
     def has_part(self, table: str, part: int) -> bool:
-        return receipts.has(self._staging, _part_name(table, part))
+        return receipts.has(self._staging, part_name(table, part))
+
+    def keep(self, names: Iterable[str]) -> None:
+        """These files of the present result stay as they are. Tasks may call it."""
+        for name in names:
+            receipts.note(self._kept, name)
+
+    @property
+    def _kept(self) -> str:
+        return f"{self._staging}/kept"  # only a key of the receipts
 
     def files(self) -> list[str]:
         """On the driver: those that it has written, and those that finished tasks have reported."""
         return receipts.names_in(self._staging)
 
-    def view(self, manifest: dict[str, Any] | None = None, kept: Sequence[str] = ()) -> StoredResult:
-        """What has been written so far, with the files that are `kept` from the present result."""
+    def view(self, manifest: dict[str, Any] | None = None) -> StoredResult:
+        """What has been written so far, with the files that are kept from the present result."""
         staged = self.files()
-        listed = {**(manifest or {}), "files": sorted({*staged, *kept})}
+        listed = {**(manifest or {}), "files": sorted({*staged, *receipts.names_in(self._kept)})}
         return StoredResult(self.root, listed, frozenset(staged), self._staging)
 
     def commit(self, manifest: dict[str, Any], outdated: Sequence[str]) -> None:
+        """The manifest gets the size of each file that was written; its `sizes` are those of the files that stay."""
         require_held(self.root)
         files = self.files()
         paths = [fs.join(self._staging, name) for name in files]
-        if lost := [path for path, is_there in zip(paths, fs.each(fs.exists, paths)) if not is_there]:
+        entries = fs.each(fs.stat, paths)
+        if lost := [path for path, entry in zip(paths, entries) if not entry]:
             raise MslibError(f"{lost[0]} was written, but is not there: every node has to share the folder of --out")
-        write_json(fs.join(self._staging, MANIFEST), manifest)
+        sizes = manifest.get("sizes", {}) | {name: entry.size for name, entry in zip(files, entries) if entry}
+        write_json(path := fs.join(self._staging, MANIFEST), manifest | {"sizes": dict(sorted(sizes.items()))})
+        for written in (*paths, path):  # or a power cut could leave empty files in the place of the old ones
+            fs.flush(written)
         write_json(fs.join(self.root, _JOURNAL), {"token": self.token, "files": files, "outdated": sorted(outdated)})
+        fs.flush(fs.join(self.root, _JOURNAL))
         self.settle()
 
     def is_committing(self) -> bool:
@@ -214,6 +263,7 @@ class Draft:
     def settle(self) -> None:
         """Finish a commit that has its journal, and clear away all else. Needs no free space; safe to repeat."""
         receipts.forget(self._staging)
+        receipts.forget(self._kept)
         require_held(self.root)
         if journal := _Journal.find(self.root):
             journal.carry_out()
@@ -261,8 +311,14 @@ class _Journal(NamedTuple):
             fs.move(staged, fs.join(self.root, name))
 
 
-def _part_name(table: str, part: int) -> str:
-    return f"{table}/part-{part:06d}.parquet"
+def part_name(table: str, block: int, layer: int = 0) -> str:
+    return f"{table}/part-{block:06d}{f'-{layer:06d}' if layer else ''}.parquet"
+
+
+def place_of(name: str) -> tuple[int, int]:
+    """The block and the layer of a part."""
+    match = _PART.fullmatch(name)
+    return (int(match[1]), int(match[2] or 0)) if match else (0, 0)
 
 
 def _leads_outside(name: str) -> bool:

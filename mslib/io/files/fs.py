@@ -179,6 +179,13 @@ def write_bytes(path: str, content: bytes) -> None:
     _request(path, write)
 
 
+def flush(path: str) -> None:
+    """Wait until a local file is on its disk. An object store has a file once it is closed."""
+    if not is_remote(path):
+        with suppress(PermissionError), open(_resolve(path)[1], "rb") as file:  # another user's task may own it
+            os.fsync(file.fileno())
+
+
 @retried
 def concatenate(sources: Sequence[str], target: str) -> None:
     with open_write(target) as writer:

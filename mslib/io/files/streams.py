@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import gzip
+import hashlib
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, BinaryIO, cast
+from contextvars import ContextVar
+from typing import IO, Any, BinaryIO, cast
 
 from mslib._faults import is_fault, retried
 from mslib.errors import InputError
@@ -54,13 +56,64 @@ class _BoundedGzip(gzip.GzipFile):
         return content
 
 
+class Tap:
+    """Hashes a file's content from its start, as far as its readers have come without a gap."""
+
+    def __init__(self) -> None:
+        self.hash, self.length, self.is_complete = hashlib.sha256(), 0, False
+
+    def read(self, stream: BinaryIO, size: int | None) -> bytes:
+        start = stream.tell()
+        content = stream.read(-1 if size is None else size)
+        if start <= self.length <= start + len(content):
+            self.hash.update(memoryview(content)[self.length - start :])
+            self.length = start + len(content)
+            self.is_complete |= size is None or size < 0 or (size > 0 and not content)
+        return content
+
+    def finish(self, stream: BinaryIO) -> None:
+        stream.seek(self.length)
+        while not self.is_complete:
+            self.read(stream, _READ_BYTES)
+
+
+class _Tapped:
+    def __init__(self, stream: BinaryIO, tap: Tap) -> None:
+        self._stream, self._tap = stream, tap
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._tap.read(self._stream, size)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+_tap: ContextVar[tuple[str, Tap] | None] = ContextVar("tap", default=None)
+
+
+@contextmanager
+def tapped(path: str, tap: Tap) -> Iterator[None]:
+    """Meanwhile, what is read of this file's content passes through the tap."""
+    token = _tap.set((path, tap))
+    try:
+        yield
+    finally:
+        _tap.reset(token)
+
+
 @contextmanager
 def open_content(path: str) -> Iterator[BinaryIO]:
     """The content, to be read in pieces. Gzip is told by its first bytes, whatever the file's name."""
     with reading(path), fs.open_read(path) as stored:
         is_gzip = stored.read(2) == GZIP_MAGIC
         stored.seek(0)
-        yield cast(BinaryIO, _BoundedGzip(stored)) if is_gzip else stored
+        stream = cast(BinaryIO, _BoundedGzip(stored)) if is_gzip else stored
+        if (watched := _tap.get()) is None or watched[0] != path:
+            yield stream
+            return
+        yield cast(BinaryIO, _Tapped(stream, watched[1]))
+        if stream.tell() > _COPY_BYTES:  # more than a look at its head; coming back here would inflate it all again
+            watched[1].finish(stream)
 
 
 @retried

@@ -12,13 +12,14 @@ from mslib.errors import UsageError
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.io.samples.columns import injection_order, label
-from mslib.io.samples.sheet import read_sheet
+from mslib.io.samples.sheet import Leeway, read_sheet
 from mslib.io.tables.table import Table
 
 
-def load_sheet(samples: PathLike | Table | None, runs: Sequence[str]) -> pd.DataFrame:
+def load_sheet(samples: PathLike | Table | None, runs: Sequence[str], leeway: Leeway | None = None) -> pd.DataFrame:
     """The `samples` table: the sheet in the order of `runs`, or each run as its own sample."""
-    sheet = read_sheet(samples if samples is None or isinstance(samples, Table) else fs.absolute(samples), runs)
+    source = samples if samples is None or isinstance(samples, Table) else fs.absolute(samples)
+    sheet = read_sheet(source, runs, leeway)
     order = label(sheet, "order")
     if (wrong := order.ne("") & ~np.isfinite(injection_order(sheet))).any():
         run, value = sheet["run"][wrong].iloc[0], order[wrong].iloc[0]

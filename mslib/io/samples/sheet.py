@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -20,7 +21,14 @@ RUN_COLUMNS = ("run", SDRF_FILE, "run name", "file", "file name", "raw file", "d
 SAMPLE_COLUMNS = ("sample", "sample name", "sample id", "source name")
 
 
-def read_sheet(source: str | Table | None, runs: Sequence[str]) -> pd.DataFrame:
+class Leeway(NamedTuple):
+    """For the sheet of a study that is still growing, which may also name runs that are yet to come."""
+
+    optional: Collection[str]  # the runs that it need not describe; the result then has no row for them
+    aliases: Mapping[str, str]  # another name of a run: that of its file, which may have been renamed
+
+
+def read_sheet(source: str | Table | None, runs: Sequence[str], leeway: Leeway | None = None) -> pd.DataFrame:
     """One row for each of `runs`, in their order: `run`, `sample`, then the labels as text (None where empty).
 
     With no sheet, each run is its own sample.
@@ -35,10 +43,11 @@ def read_sheet(source: str | Table | None, runs: Sequence[str]) -> pd.DataFrame:
     except InputError as error:
         raise UsageError(f"the sample sheet {error}") from None
     cells = cells[[name for name in cells if not re.fullmatch(r"column \d+", name) or any(cells[name])] or list(cells)]
-    index = _RunIndex(runs)
+    index = _RunIndex(runs, leeway.aliases if leeway else {})
     key = _run_column(path, cells, index)
     is_sdrf = key.lower() == SDRF_FILE
-    rows = _match(path, cells, key, index)
+    rows = _match(path, cells, key, index, leeway)
+    runs = [run for run in runs if run in rows]
     cells = cells.iloc[[rows[run] for run in runs]].reset_index(drop=True)
     sample = _column(cells, SAMPLE_COLUMNS)
     samples = cells[sample].tolist() if sample and sample != key else [""] * len(runs)
@@ -70,7 +79,7 @@ def normal_label(text: str) -> str:
 class _RunIndex:
     """Finds the runs that a name in a sheet can mean, with or without folders and extensions."""
 
-    def __init__(self, runs: Sequence[str]) -> None:
+    def __init__(self, runs: Sequence[str], aliases: Mapping[str, str]) -> None:
         self.runs = dict.fromkeys(runs)
         self._whole: dict[str, list[str]] = defaultdict(list)
         self._tails: dict[str, list[str]] = defaultdict(list)
@@ -78,6 +87,8 @@ class _RunIndex:
             self._whole[_comparable(run)].append(run)
             for tail in _tails(_comparable(run)):
                 self._tails[names.without_extensions(tail)].append(run)
+        for run, alias in aliases.items():
+            self._tails.setdefault(_comparable(alias), [run])
 
     def find(self, name: str) -> list[str]:
         for exact in (name, names.without_extensions(name), name.removeprefix("'")):
@@ -118,7 +129,7 @@ def _run_column(path: str, cells: pd.DataFrame, index: _RunIndex) -> str:
     raise UsageError(f"the sample sheet {path} has no column 'run'; its first row is {_quoted(cells.columns)}")
 
 
-def _match(path: str, cells: pd.DataFrame, key: str, index: _RunIndex) -> dict[str, int]:
+def _match(path: str, cells: pd.DataFrame, key: str, index: _RunIndex, leeway: Leeway | None) -> dict[str, int]:
     rows: dict[str, int] = {}
     unknown = []
     others = cells.drop(columns=key)
@@ -131,9 +142,9 @@ def _match(path: str, cells: pd.DataFrame, key: str, index: _RunIndex) -> dict[s
         elif rows.setdefault(found[0], row) != row and not others.iloc[row].equals(others.iloc[rows[found[0]]]):
             raise UsageError(f"the sample sheet {path} has rows that disagree for the run '{found[0]}'")
     faults = []
-    if lacking := [run for run in index.runs if run not in rows]:
+    if lacking := [run for run in index.runs if run not in rows and not (leeway and run in leeway.optional)]:
         faults.append(f"has no row for {_quoted(lacking)}")
-    if unknown:
+    if unknown and (lacking or not leeway):
         faults.append(f"names runs that are not among the inputs: {_quoted(unknown)}")
     if faults:
         garbled = not "".join(unknown).isascii() and not "".join(lacking).isascii()

@@ -76,8 +76,9 @@ def stage_sheet(samples: Any, out: str) -> str | None:
     return _keep(_checked_folder(out), "samples", pa.table(list(table.columns), table.header)).path
 
 
-def is_staged(path: str, out: str) -> bool:
-    return fs.parent(path) == _folder(out)
+def staged_run(path: str) -> str | None:
+    """What the files of one run have in common whatever its rows, or None if the path is not such a file."""
+    return fs.name(path).partition(".")[0] if fs.parent(path).endswith(_folder("")) else None
 
 
 def prune(out: str, used: Collection[str]) -> None:

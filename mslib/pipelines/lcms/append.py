@@ -13,7 +13,7 @@ from mslib.io.files.discover import InputFile
 from mslib.io.files.fs import PathLike
 from mslib.io.samples.join import join_sheets, load_sheet
 from mslib.params.resolve import as_settings
-from mslib.pipelines.dataframes.staging import is_staged
+from mslib.pipelines.dataframes.staging import staged_run
 from mslib.pipelines.plan import Plan
 from mslib.results.store import StoredResult
 
@@ -41,7 +41,7 @@ def new_files(earlier: StoredResult, files: Sequence[InputFile]) -> list[InputFi
                 raise UsageError(f"{file.path} has changed since it joined {earlier.root}; build the result anew")
         elif file.path in retried:
             new.append(file._replace(run=retried[file.path]))
-        elif file.run in size_of and is_staged(file.path, earlier.root):
+        elif file.run in size_of and staged_run(file.path):
             raise UsageError(f"{earlier.root} has a run '{file.run}' with other rows than the DataFrame's")
         elif size_of.get(file.run) == file.size:
             raise UsageError(f"{earlier.root} has a run '{file.run}' of the same size as {file.path}: is it a copy?")
@@ -80,5 +80,5 @@ def is_up_to_date(earlier: StoredResult, plan: Plan, sheet: pd.DataFrame) -> boo
         and all(plan.options[name] == manifest["options"].get(name, False) for name in ("screen", "fill"))
         and sheet.to_csv(index=False) == earlier.read("samples").to_csv(index=False)
         and not earlier.is_moving
-        and earlier.is_whole()
+        and not earlier.damaged_files()
     )

@@ -22,7 +22,7 @@ from mslib.pipelines.intensity_matrix import (
 from mslib.pipelines.profile.quantify import quantify
 from mslib.pipelines.profile.targets import match_targets
 from mslib.pipelines.runner import Job
-from mslib.results.store import StoredResult, read_frame
+from mslib.results.store import StoredResult, read_frames
 from mslib.stats.charge_states import join_charge_states
 from mslib.stats.kmeans import cluster
 from mslib.stats.peptides import IDENTITY, Ions, Proteins, ions_of, peptide_profiles, peptide_table, protein_profiles
@@ -103,9 +103,9 @@ def _with_best_sample(features: pd.DataFrame, values: np.ndarray, samples: list[
 
 def _charge_tolerances(job: Job, stored: StoredResult, params: ProfileParams) -> tuple[Tolerance, float]:
     """A peptide's charge states are taken to agree in mass and time as well as one ion does from run to run."""
-    paths = stored.part_paths("mastermap")
+    blocks = stored.block_paths("mastermap")
     columns = ["feature_id", "mz", "rt_aligned", "filled"]
-    rows = pd.concat(read_frame(path, columns) for path in paths[:: max(1, len(paths) // _SAMPLED_PARTS)])
+    rows = pd.concat(read_frames(paths, columns) for paths in blocks[:: max(1, len(blocks) // _SAMPLED_PARTS)])
     rows = rows[~rows["filled"].to_numpy(bool)]
     scatter = rows.assign(mz=1e6 * np.log(rows["mz"])).groupby("feature_id")[["mz", "rt_aligned"]].std().median()
     ppm, seconds = np.maximum(_CHARGE_SIGMAS * scatter, _NARROWEST).fillna(_WITHOUT_SCATTER).round(1)

@@ -1,0 +1,70 @@
+"""The first stage of an update: compare today's files with the ledger, reading no more of them than it must."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from datetime import datetime
+
+from mslib.errors import MslibError, UsageError
+from mslib.io.files.discover import InputFile
+from mslib.pipelines.growth.changes import Changes
+from mslib.pipelines.growth.ledger import USED, Entry, Ledger
+from mslib.pipelines.growth.reconcile import reconcile, with_digests
+from mslib.pipelines.runner import Job
+from mslib.results.store import StoredResult
+
+# Gives an entry for each file, with its digest or with why it cannot be read.
+Examine = Callable[[Sequence[InputFile]], Sequence[Entry]]
+
+
+def open_for_update(out: str, jobs: Collection[str], is_required: bool) -> StoredResult | None:
+    """The result that one of these `jobs` has left in `out`. There is none on the first night of `--add`."""
+    stored = StoredResult.open(out) if is_required else StoredResult.find(out)
+    if stored and stored.manifest["job"] not in jobs:
+        raise UsageError(f"{out} is a result of {stored.manifest['job']}, and this updates one of {' or '.join(jobs)}")
+    return stored
+
+
+def require_unchanged(job: Job, earlier: StoredResult | None) -> None:
+    """The result that is being updated was read before this job had the lock."""
+    now = StoredResult.find(job.plan.out)
+    if (now and now.manifest) != (earlier and earlier.manifest):
+        raise MslibError(f"another job changed {job.plan.out} just now; run this one again")
+
+
+class Review:
+    """`identify` takes the digests of the files that are not known by their path, size and time.
+
+    The runs in `remove` go. Those that went before stay out, unless their file is among the `named` paths.
+    """
+
+    def __init__(
+        self,
+        earlier: StoredResult | None,
+        ledger: Ledger,
+        files: Sequence[InputFile],
+        identify: Examine,
+        named: Collection[str] = (),
+        remove: Collection[str] = (),
+    ) -> None:
+        recalled = {file.path: ledger.recall(file) for file in files}
+        unknown = [file for file in files if recalled[file.path] is None]
+        examined = {it.path: it for it in (identify(unknown) if ledger.entries else map(Entry.of, unknown))}
+        self._found = {it.path: (recalled[it.path] or examined[it.path])._replace(run=it.run) for it in files}
+        if earlier:
+            written = datetime.fromisoformat(earlier.manifest["finished"]).timestamp() + 1  # it is rounded down
+            ledger = with_digests(ledger, list(examined.values()), int(written * 1e9))
+        self._before = ledger
+        self._ledger = ledger.readmitting([it for path, it in self._found.items() if path in named]).without(remove)
+
+    @property
+    def wanted(self) -> list[InputFile]:
+        """The files whose values the result lacks."""
+        return [it.file for it in self._found.values() if self._ledger.lacks(it)]
+
+    def changes(self, read: Sequence[Entry] = ()) -> Changes:
+        """`read` says what the wanted files held when they were read. Without it, this is a forecast."""
+        after = reconcile(self._ledger, list((self._found | {it.path: it for it in read}).values()))
+        if self._before.runs and not any(it.state == USED for it in after.runs.values()):
+            raise UsageError("that would leave the result without a run; delete its folder instead")
+        return Changes(self._before, after)
