@@ -44,13 +44,16 @@ def _add_jobs(commands: Any) -> None:
     lcms = _command(
         commands, "lcms", "LC-MS runs or feature lists to a MasterMap: features matched across runs, normalised"
     )
-    _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists")
+    _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists", "*")
     lcms.add_argument("--ids", nargs="+", action="extend", metavar="PATH", help=f"peptide identifications: {_PATHS}")
     _screen_flag(lcms)
     lcms.add_argument(
         "--fill", action="store_true", help="gap filling: integrate the raw data where a run lacks a feature"
     )
-    lcms.add_argument("--add", action="store_true", help="join the inputs to the MasterMap in --out, keeping its ids")
+    _update_flags(lcms)
+    lcms.add_argument(
+        "--backfill", action="store_true", help="also search that result's earlier runs for the features of later ones"
+    )
     _job_options(lcms, "lcms")
 
     pda = _command(
@@ -110,8 +113,17 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     return commands.add_parser(name, help=purpose, description=description, epilog=_EXIT_STATUS, allow_abbrev=False)
 
 
-def _inputs(parser: argparse.ArgumentParser, kinds: str) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help=f"{kinds}: {_PATHS}")
+def _inputs(parser: argparse.ArgumentParser, kinds: str, how_many: str = "+") -> None:
+    parser.add_argument("inputs", nargs=how_many, metavar="INPUT", help=f"{kinds}: {_PATHS}")
+
+
+def _update_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--add", action="store_true", help="bring the result in --out up to date with the inputs, keeping its ids"
+    )
+    parser.add_argument(
+        "--remove", nargs="+", action="extend", metavar="RUN", help="take runs out of that result; needs no inputs"
+    )
 
 
 def _screen_flag(parser: argparse.ArgumentParser) -> None:

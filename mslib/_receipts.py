@@ -16,10 +16,6 @@ def names_in(folder: str) -> list[str]:
     return sorted(_held.get(folder, ()))
 
 
-def has(folder: str, name: str) -> bool:
-    return name in _held.get(folder, ())
-
-
 def forget(folder: str) -> None:
     _held.pop(folder, None)
 

@@ -150,6 +150,6 @@ def _tally(rates: ErrorRates, design: BatchDesign, block: str, rows: pd.DataFram
 def _mastermap_rows(
     runs: list[str], rates: ErrorRates, design: BatchDesign, first_ids: dict[int, int], block: str, scored: pd.DataFrame
 ) -> pa.Table:
-    rows = corrected_rows(number_rows(scored, rates, first_ids[int(block)]), design)
+    rows = corrected_rows(number_rows(scored, rates, first_ids[int(block)]), design)[0]
     columns = {name: values.to_numpy() for name, values in rows.items()}
     return as_rows(schema_of("mastermap"), len(rows), columns | {"run": pa.array(runs).take(columns["run"])})

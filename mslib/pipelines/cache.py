@@ -12,7 +12,7 @@ from mslib._version import __version__
 from mslib.errors import InputError
 from mslib.io.files import fs
 from mslib.pipelines.inputs import map_inputs
-from mslib.results.store import WORK, plain, write_json
+from mslib.results.store import FORMAT_VERSION, WORK, plain, write_json
 from mslib.spark.engine import Engine
 
 Item = TypeVar("Item")
@@ -50,7 +50,7 @@ class Cache:
         file: its path, size and time) and `depends_on`. An InputError fails that item alone, and is not kept.
         The `options` are those of `Engine.map`.
         """
-        stems = [fs.join(self._folder, fingerprint(label, item, depends_on)) for item in items]
+        stems = [fs.join(self._folder, fingerprint(FORMAT_VERSION, label, item, depends_on)) for item in items]
         self._used.update(map(fs.name, stems))
         listed = fs.listing(self._folder)
         emptied = {fs.join(self._folder, f"{fs.name(it.path).split('.')[0]}.json") for it in listed if not it.size}

@@ -12,6 +12,7 @@ DRIVER_LIMITS = {
     "matches handled": 200_000,
     "runs timed": 3,
     "bytes of added runs read": 20_000_000,
+    "stored values summarised": 40_000_000,
     "bytes digested": 200_000_000,
     "bytes of tables read": 100_000_000,
     "parts of ion currents written": 2,

@@ -132,7 +132,9 @@ def _is_done(plan: Plan, request: dict[str, Any]) -> bool:
         return not record["left_out"] and not stored.damaged_files()
     if plan.overwrite:
         return False
-    changed = [key for key in ("job", "mslib_version", "parameters", "options") if record[key] != request[key]]
+    changed = [key for key in ("job", "mslib_version") if record[key] != request[key]]
+    # A result may state more than its job takes: that of `merge` says how its runs were detected.
+    changed += [key for key in ("parameters", "options") if record[key] | request[key] != record[key]]
     what = f"the tables of an earlier {plan.job}" if plan.is_in_place else "a result"
     advice = "Choose another --out, or replace it with --overwrite (work that still applies is reused)."
     if record["job"] in plan.could_extend and ("updates" in stored.tables or "parameters" not in changed):

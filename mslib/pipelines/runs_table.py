@@ -31,9 +31,12 @@ def record_outcomes(job: Job, outcomes: Sequence[Outcome[InputFile]]) -> pd.Data
         failure = outcome.error.cause if outcome.error else None
         if failure:
             job.leave_out(outcome.item.path, failure)
-        notes = [f"{note}: {count}" for note, count in sorted(outcome.summary.get("notes", {}).items())]
-        records.append(RunRecord(outcome.item.run, outcome.item.path, failure, notes))
+        records.append(RunRecord(outcome.item.run, outcome.item.path, failure, notes_of(outcome)))
     return runs_table(records)
+
+
+def notes_of(outcome: Outcome[InputFile]) -> list[str]:
+    return [f"{note}: {count}" for note, count in sorted(outcome.summary.get("notes", {}).items())]
 
 
 def write_runs(job: Job, runs: pd.DataFrame, sheet: pd.DataFrame, flags: Mapping[str, str]) -> pd.DataFrame:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
@@ -40,10 +40,10 @@ def write_parquet(path: str, table: pa.Table, **options: Any) -> None:
 
 
 @contextmanager
-def _open_parquet(path: str) -> Iterator[pq.ParquetFile]:
+def _open_parquet(path: str, **options: Any) -> Iterator[pq.ParquetFile]:
     try:
         with fs.open_read(path) as stream:
-            yield pq.ParquetFile(stream)
+            yield pq.ParquetFile(stream, **options)
     except (OSError, pa.ArrowInvalid) as error:
         if is_fault(error):
             raise
@@ -51,8 +51,8 @@ def _open_parquet(path: str) -> Iterator[pq.ParquetFile]:
 
 
 @retried
-def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
-    with _open_parquet(path) as file:
+def read_parquet(path: str, columns: Sequence[str] | None = None, **options: Any) -> pa.Table:
+    with _open_parquet(path, **options) as file:
         return file.read(columns, use_threads=False)
 
 
@@ -167,6 +167,10 @@ class StoredResult:
     def read(self, table: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         return pa.concat_tables(read_parquet(path, columns) for path in self.part_paths(table)).to_pandas()
 
+    def without(self, files: Collection[str]) -> StoredResult:
+        listed = [name for name in self.manifest["files"] if name not in files]
+        return replace(self, manifest=self.manifest | {"files": listed})
+
     def damaged_files(self) -> list[str]:
         """Those that are missing, or that a crash has left empty, short or full of zeros."""
         names, sizes = self.manifest["files"], self.manifest.get("sizes", {})
@@ -218,9 +222,6 @@ class Draft:
     def write(self, table: str, frame: pd.DataFrame, part: int = 0) -> None:
         """Write one part of a table. A retried task writes the same part again."""
         write_parquet(self.path(part_name(table, part)), conform(table, frame))
-
-    def has_part(self, table: str, part: int) -> bool:
-        return receipts.has(self._staging, part_name(table, part))
 
     def keep(self, names: Iterable[str]) -> None:
         """These files of the present result stay as they are. Tasks may call it."""

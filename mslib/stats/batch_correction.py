@@ -22,6 +22,9 @@ _REQUIRED_ERROR_RATIO = 0.8
 _MIN_VARIANCE = 1e-9  # of the weighted injection order, in squared bandwidths; under it no slope can be fitted
 
 
+QC_REFERENCE, SAMPLE_REFERENCE = "qc_reference", "sample_reference"  # columns of `consensus`
+
+
 @dataclass(frozen=True)
 class BatchDesign:
     """Arrays with an entry for each run."""
@@ -30,57 +33,86 @@ class BatchDesign:
     is_blank: np.ndarray
     batch: np.ndarray  # numbered from 0
     order: np.ndarray  # of injection; NaN where drift is not to be corrected
-    # The runs that the correction is fitted to, usually the QCs; if none, there is no correction.
-    is_reference: np.ndarray
+    follows_qcs: np.ndarray  # whether its batch is corrected by its QCs
+    is_centred: np.ndarray  # or else on its samples
     blank_ratio: float
 
+    @property
+    def is_corrected(self) -> np.ndarray:
+        return self.follows_qcs | self.is_centred
 
-def correct_batches(feature: np.ndarray, run: np.ndarray, intensity: np.ndarray, design: BatchDesign) -> np.ndarray:
-    """Correct each feature for drift and batch, keeping its overall mean in the reference runs.
 
-    For each feature and batch, the log intensity of the reference runs is fitted by a local regression on injection
-    order, after Dunn et al., Nat. Protoc. 6:1060, 2011. The bandwidth is chosen by leave-one-out cross-validation.
+def correct_batches(
+    feature: np.ndarray,
+    run: np.ndarray,
+    intensity: np.ndarray,
+    design: BatchDesign,
+    final: np.ndarray | None = None,
+    references: pd.DataFrame | None = None,
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Correct each feature for drift and batch. Also returns the level that it was brought to, indexed by feature.
+
+    For each feature and batch, the log intensity of the QCs is fitted by a local regression on injection order, after
+    Dunn et al., Nat. Protoc. 6:1060, 2011. The bandwidth is chosen by leave-one-out cross-validation.
+
+    `final` has the values that were corrected before and stay, and NaN for the others. If a feature has such values in
+    a batch, its new ones there get the same correction. A feature's level is the one in `references`, or else its
+    geometric mean in the final values, or else that in the runs that the correction is fitted to.
     """
-    if not design.is_reference.any():
-        return intensity
-    order = np.lexsort((design.batch[run], feature))
-    runs, usable = run[order], intensity[order] > 0
-    log_intensity = np.log(np.where(usable, intensity[order], 1.0))
-    is_reference = design.is_reference[runs] & usable
-    offset = np.empty(len(order))
-    offset[order] = _offsets(
-        feature[order].astype(np.int64), design.batch[runs], design.order[runs], log_intensity, is_reference
-    )
-    return intensity * np.exp(-offset)
+    is_final = np.zeros(len(run), bool) if final is None else ~np.isnan(final)
+    corrected = np.where(is_final, np.nan if final is None else final, intensity)
+    if not design.is_corrected.any():
+        return corrected, pd.DataFrame()
+    code, ids = pd.factorize(feature)
+    usable, levels = intensity > 0, pd.DataFrame(index=ids)
+
+    def mean_log(chosen: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            counts = np.bincount(code[chosen], minlength=len(ids))
+            return np.bincount(code[chosen], np.log(corrected[chosen]), len(ids)) / counts
+
+    is_sample = ~design.is_qc & ~design.is_blank
+    for name, batches, kind in (
+        (QC_REFERENCE, design.follows_qcs, design.is_qc),
+        (SAMPLE_REFERENCE, design.is_centred, is_sample),
+    ):
+        if not batches.any():
+            continue
+        is_open, is_reference = batches[run] & ~is_final, kind[run] & usable
+        level = np.full(len(ids), np.nan)
+        if references is not None and name in references:
+            level = np.log(references[name].reindex(ids).to_numpy(np.float64))
+        for chosen in (is_final, is_final | design.follows_qcs[run], is_open):
+            level = np.where(np.isnan(level), mean_log(chosen & is_reference & np.isnan(level)[code]), level)
+        cells = np.flatnonzero(np.isin(design.batch, design.batch[np.unique(run[is_open])])[run])
+        cells = cells[np.lexsort((run[cells], design.batch[run[cells]], code[cells]))]
+        log_intensity, runs = np.log(np.where(usable[cells], intensity[cells], 1.0)), run[cells]
+        group = code[cells].astype(np.int64) * (design.batch.max() + 1) + design.batch[runs]
+        is_fitted = is_reference[cells] & (is_final[cells] | ~np.isin(group, group[is_final[cells]]))
+        offset = level[code[cells]] - _fit(group, design.order[runs], log_intensity, is_fitted)
+        corrected[cells] *= np.exp(np.where(is_open[cells], np.nan_to_num(offset), 0.0))
+        levels[name] = np.exp(level)
+    return corrected, levels
 
 
 @kernel
-def _offsets(
-    feature: np.ndarray, batch: np.ndarray, order: np.ndarray, log_intensity: np.ndarray, is_reference: np.ndarray
-) -> np.ndarray:
-    """For values in order of feature and batch: the fitted log intensity, less the feature's mean in the references."""
-    offsets = np.zeros(len(log_intensity))
-    # A batch's reference runs.
-    x, y, weights = (np.empty(len(log_intensity)), np.empty(len(log_intensity)), np.ones(len(log_intensity)))
+def _fit(group: np.ndarray, order: np.ndarray, log_intensity: np.ndarray, is_reference: np.ndarray) -> np.ndarray:
+    """For values in order of their group, which is a feature in a batch: the references' log intensity, or NaN."""
+    fitted = np.full(len(group), np.nan)
+    x, y, weights = np.empty(len(group)), np.empty(len(group)), np.ones(len(group))  # of a group's references
     first = 0
-    while first < len(log_intensity):
-        end, total, references = first, 0.0, 0
-        while end < len(log_intensity) and feature[end] == feature[first]:
-            total += log_intensity[end] * is_reference[end]
-            references += is_reference[end]
-            end += 1
-        while first < end:
-            stop, count = first, 0
-            while stop < end and batch[stop] == batch[first]:
-                x[count], y[count] = order[stop], log_intensity[stop]
-                count += is_reference[stop]
-                stop += 1
-            if count:
-                width = _choose_bandwidth(x[:count], y[:count], weights)
-                for value in range(first, stop):
-                    offsets[value] = _drift_at(x[:count], y[:count], weights, order[value], width) - total / references
-            first = stop
-    return offsets
+    while first < len(group):
+        stop, count = first, 0
+        while stop < len(group) and group[stop] == group[first]:
+            x[count], y[count] = order[stop], log_intensity[stop]
+            count += is_reference[stop]
+            stop += 1
+        if count:
+            width = _choose_bandwidth(x[:count], y[:count], weights)
+            for value in range(first, stop):
+                fitted[value] = _drift_at(x[:count], y[:count], weights, order[value], width)
+        first = stop
+    return fitted
 
 
 @kernel

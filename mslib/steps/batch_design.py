@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib._wording import some
 from mslib.io.samples.columns import blanks, injection_order, label
 from mslib.params.mastermap import NormalizeParams
 from mslib.stats.batch_correction import MIN_QCS_IN_A_BATCH, MIN_SAMPLES_IN_A_BATCH, BatchDesign
@@ -13,45 +14,60 @@ from mslib.steps.findings import Findings
 _QC = ("qc", "pool", "pooled", "pooled qc", "qc pool", "quality control")
 
 
-def read_design(findings: Findings, sheet: pd.DataFrame, usable: np.ndarray, params: NormalizeParams) -> BatchDesign:
-    """Says in the summary what will be corrected, and warns where the sheet asks for more than it can give."""
+def read_design(
+    findings: Findings,
+    sheet: pd.DataFrame,
+    usable: np.ndarray,
+    params: NormalizeParams,
+    is_open: np.ndarray | None = None,
+) -> BatchDesign:
+    """Each batch is decided by itself. The findings are about the batches of the runs that are `is_open`, or all."""
     is_qc, is_blank = label(sheet, "type").isin(_QC).to_numpy() & usable, blanks(sheet) & usable
     batch, order = pd.factorize(label(sheet, "batch"))[0].astype(np.int64), injection_order(sheet)
     measured = usable & ~is_blank
-    batches = np.unique(batch[measured])
-    has_order = np.isfinite(order[measured]).all() and measured.any()
-    reference, follows_drift = np.zeros(len(sheet), bool), False
+    is_sample, told = measured & ~is_qc, measured if is_open is None else measured & is_open
 
-    def each_batch_has(runs: np.ndarray, fewest: int) -> bool:
-        return bool(np.bincount(batch[runs], minlength=batch.max() + 1)[batches].min() >= fewest)
+    def in_its_batch(runs: np.ndarray) -> np.ndarray:
+        return np.bincount(batch, runs)[batch]
 
-    is_wanted = params.batches and params.method != "none"
-    if is_wanted and is_qc.any() and not has_order and np.isfinite(order[measured]).any():
-        lacking = sheet["run"][measured & ~np.isfinite(order)].iloc[0]
+    is_wanted, has_batches = params.batches and params.method != "none", len(np.unique(batch[measured])) > 1
+    lacks_order = measured & ~np.isfinite(order)
+    has_order = in_its_batch(lacks_order) == 0
+    is_needed = is_wanted & (has_batches | (has_order & is_qc.any()))
+    follows_qcs = is_needed & (in_its_batch(is_qc) >= MIN_QCS_IN_A_BATCH)
+    can_be_centred = has_batches & (in_its_batch(is_sample) >= MIN_SAMPLES_IN_A_BATCH) & _mixes_groups(sheet, is_sample)
+    is_centred = is_needed & ~follows_qcs & can_be_centred
+
+    unordered = told & lacks_order & (in_its_batch(is_qc) > 0)
+    if is_wanted and unordered.any() and np.isfinite(order[measured]).any():
         findings.warnings.append(
-            f"Drift was not corrected: that needs the order of every run, and '{lacking}' has none."
+            f"Drift was not corrected{_in(sheet, unordered, has_batches)}: that needs the order of every run, and "
+            f"'{sheet['run'][unordered].iloc[0]}' has none."
         )
-    if is_wanted and (len(batches) > 1 or (has_order and is_qc.any())):
-        if each_batch_has(is_qc, MIN_QCS_IN_A_BATCH):
-            reference, follows_drift = is_qc, has_order
-            what = "drift and batch" if has_order else "batch"
-            findings.summary.append(f"Corrected each feature for {what} with {is_qc.sum()} QC runs.")
-        elif len(batches) > 1 and each_batch_has(measured, MIN_SAMPLES_IN_A_BATCH) and _mixes_groups(sheet[measured]):
-            reference = measured
-            findings.warnings.append(
-                "Some batches have too few QC runs, so each feature was centred on each batch's samples. That also "
-                "removes real differences between the batches; --set normalize.batches=false turns it off."
-            )
-        else:
-            findings.warnings.append(
-                f"Drift and batches were not corrected: that needs {MIN_QCS_IN_A_BATCH} runs of type QC in each "
-                f"batch, or else {MIN_SAMPLES_IN_A_BATCH} samples in each, from more than one group."
-            )
-    order = np.nan_to_num(order) if follows_drift else np.full(len(sheet), np.nan)
-    return BatchDesign(is_qc, is_blank, batch, order, reference, params.blank_ratio)
+    if (done := told & follows_qcs).any():
+        what = "drift and batch" if has_order[done].any() else "batch"
+        where = _in(sheet, done, has_batches and not done[measured].all())
+        findings.summary.append(f"Corrected each feature for {what} with {(done & is_qc).sum()} QC runs{where}.")
+    if (done := told & is_centred).any():
+        findings.warnings.append(
+            f"There are too few QC runs{_in(sheet, done)}, so each feature was centred on each such batch's samples. "
+            "That also removes real differences between the batches; --set normalize.batches=false turns it off."
+        )
+    if (left := told & is_needed & ~follows_qcs & ~is_centred).any():
+        findings.warnings.append(
+            f"Drift and batches were not corrected{_in(sheet, left, has_batches)}: a batch needs "
+            f"{MIN_QCS_IN_A_BATCH} runs of type QC, or else {MIN_SAMPLES_IN_A_BATCH} samples from more than one group."
+        )
+    order = np.where(follows_qcs & has_order, np.nan_to_num(order), np.nan)
+    return BatchDesign(is_qc, is_blank, batch, order, follows_qcs, is_centred, params.blank_ratio)
 
 
-def _mixes_groups(sheet: pd.DataFrame) -> bool:
-    """Whether centring the batches would leave the differences between groups standing."""
-    group = label(sheet, "group")
-    return group.nunique() < 2 or group.groupby(label(sheet, "batch")).nunique().min() > 1
+def _mixes_groups(sheet: pd.DataFrame, is_sample: np.ndarray) -> np.ndarray:
+    """Whether centring a run's batch would leave the differences between groups standing."""
+    group = label(sheet, "group").where(is_sample)
+    return (group.nunique() < 2) | (group.groupby(label(sheet, "batch")).transform("nunique").to_numpy() > 1)
+
+
+def _in(sheet: pd.DataFrame, runs: np.ndarray, is_worth_saying: bool = True) -> str:
+    names = [f"'{name}'" if name else "(unnamed)" for name in label(sheet, "batch", as_written=True)[runs].unique()]
+    return f" in batch{'es' * (len(names) > 1)} {some(names)}" if is_worth_saying else ""

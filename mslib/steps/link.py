@@ -34,10 +34,10 @@ _TOO_FEW_FOR_A_TRIAL = 1000  # features
 
 # What a feature may bring to its block, by type. A run or an existing MasterMap has only some of them.
 LINKED_COLUMNS = {
-    **dict.fromkeys(["run", "leaf", "family", "charge", "n_centroids"], "int32"),
+    **dict.fromkeys(["run", "leaf", "family", "charge", "n_centroids", "home"], "int32"),
     **dict.fromkeys(["mz", "mz_observed", "partition_mz", "rt", "rt_aligned", "rt_start", "rt_end"], "float64"),
     **dict.fromkeys(["intensity", "intensity_normalized", "faims_cv", "link_q", "link_pep"], "float64"),
-    **dict.fromkeys(["fwhm", "isotope_ratio", "mz_error", "quality"], "float32"),
+    **dict.fromkeys(["fwhm", "isotope_ratio", "mz_error", "quality", "weight"], "float32"),
     **dict.fromkeys(["frozen", "filled", "saturated"], "bool"),
     "group": "int64",
     "polarity": "int8",
@@ -69,6 +69,13 @@ class Placed(NamedTuple):
         return pd.DataFrame(
             {name: it[order] if np.ndim(it) else np.full(len(order), it) for name, it in columns.items()}, copy=False
         )
+
+
+class Trial(NamedTuple):
+    """The sources from which the error model is learnt, where those are not all."""
+
+    sources: Sequence[FeatureSource]
+    features_per_run: float
 
 
 class ScoredBlock(NamedTuple):
@@ -103,10 +110,23 @@ class LinkPlan:
             return None
         links = link(features, self.guide, self.models)
         columns = {name: getattr(links, name).astype(np.int32) for name in LINK_COLUMNS if name != "family"}
-        return ScoredBlock(features.drop(columns=["partition_mz", "leaf"]).assign(**columns), links.counts)
+        rows = features.drop(columns=["partition_mz", "leaf"]).assign(**columns)
+        if (frozen := rows["frozen"].to_numpy()).any():
+            rows = _with_one_frozen_member(rows, frozen)
+        return ScoredBlock(rows, links.counts) if len(rows) else None
 
     def error_rates(self, counts: Iterable[pd.DataFrame], params: LinkParams) -> ErrorRates:
         return estimate_error_rates(counts, self.guide.runs, self.families, params)
+
+
+def _with_one_frozen_member(rows: pd.DataFrame, frozen: np.ndarray) -> pd.DataFrame:
+    """Frozen features are stored already. One stays of each consensus feature that a new one joins, for its id."""
+    row = rows["row"].to_numpy()
+    joined = np.flatnonzero(frozen & (np.bincount(row, ~frozen)[row] > 0))
+    kept = ~frozen
+    kept[joined[np.unique(row[joined], return_index=True)[1]]] = True
+    rows = rows[kept].reset_index(drop=True)
+    return rows.assign(**{name: np.unique(rows[name], return_inverse=True)[1] for name in ("row", "family_row")})
 
 
 def plan_links(
@@ -115,14 +135,19 @@ def plan_links(
     sources: Sequence[FeatureSource],
     params: LinkParams,
     map_sources: MapSources,
+    trial: Trial | None = None,
 ) -> tuple[LinkPlan, list[Placed]]:
     """Learn the error model from a sample, which `map_sources` loads. At least one leaf must have features."""
     guide, slots = _guide(leaves, alignment, 1 + max(max(source.runs) for source in sources))
     # As published, the nearest feature is taken whatever the runs have in common.
     families = [0] * len(leaves) if params.method == "nearest" else alignment.families
-    placed = [Placed(source, slots[source.leaf], families[source.leaf]) for source in sources]
+    placed, tried = (
+        [Placed(it, slots[it.leaf], families[it.leaf]) for it in own]
+        for own in (sources, trial.sources if trial else ())
+    )
     counts = [leaf.summary["features"] for leaf in leaves]
-    sample = _sample(placed, sum(counts) / sum(leaf.runs for leaf in leaves), map_sources)
+    per_run = trial.features_per_run if trial else sum(counts) / sum(leaf.runs for leaf in leaves)
+    sample = _sample(tried or placed, per_run, map_sources)
     model = learn_model(sample, guide, (alignment.mz_spread, alignment.rt_spread, alignment.charge_agreement), params)
     family_count = 1 + max(it.family for it in placed)
     models = LinkModels(model, model.unaligned(sample, *alignment.unaligned_spreads) if family_count > 1 else None)

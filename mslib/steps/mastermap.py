@@ -21,11 +21,18 @@ def with_optional_columns(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.drop(columns="n_centroids", errors="ignore").assign(**unknown, polarity=polarity)
 
 
-def corrected_rows(rows: pd.DataFrame, design: BatchDesign) -> pd.DataFrame:
-    """In order of `feature_id` and `run`, which is a number, and corrected for drift and batches."""
+def corrected_rows(rows: pd.DataFrame, design: BatchDesign) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows in order, corrected for drift and batches; and the references of that correction."""
+    rows = in_table_order(rows)
+    feature, run, intensity = (rows[name].to_numpy() for name in ("feature_id", "run", "intensity_normalized"))
+    rows["intensity_normalized"], references = correct_batches(feature, run, intensity, design)
+    return rows, references
+
+
+def in_table_order(rows: pd.DataFrame) -> pd.DataFrame:
+    """By `feature_id` and `run`, which is a number."""
     feature, run = rows["feature_id"].to_numpy(np.int64), rows["run"].to_numpy(np.int64)
-    rows = rows.iloc[order_by_label(feature * len(design.batch) + run)].reset_index(drop=True)
-    feature, run = rows["feature_id"].to_numpy(np.int64), rows["run"].to_numpy(np.int64)
-    rows["run"] = run
-    rows["intensity_normalized"] = correct_batches(feature, run, rows["intensity_normalized"].to_numpy(), design)
+    order = order_by_label(feature * (run.max(initial=0) + 1) + run)
+    rows = rows.iloc[order].reset_index(drop=True)
+    rows["run"] = run[order]
     return rows

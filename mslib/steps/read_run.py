@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -12,11 +13,12 @@ from mslib.align.pda.extraction import lists_every_scan
 from mslib.chromatogram.peak_map import build_peak_maps
 from mslib.io.features.feature_lists import is_feature_list, read_features, tidy
 from mslib.io.features.feature_tables import runs_of
+from mslib.io.files.digest import Content, digest_of_arrays, read_at_rest, read_digested
 from mslib.io.files.discover import is_raw_run
 from mslib.io.files.parts import holder
 from mslib.io.raw import tabular
 from mslib.io.raw.runs import read_scans
-from mslib.io.tables.sources import heading_of, is_from_a_dataframe
+from mslib.io.tables.sources import heading_of, is_folder, is_from_a_dataframe
 from mslib.io.tables.table import Table
 from mslib.scans import PeakMap
 
@@ -33,6 +35,28 @@ def read_peak_maps(path: str, notes: Counter[str] | None = None) -> list[PeakMap
 
 def read_run(path: str, notes: Counter[str] | None = None) -> RunData:
     return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes)
+
+
+def read_identified(path: str, notes: Counter[str] | None = None) -> tuple[RunData, Content]:
+    """The run, and the digest by which it is known."""
+    if _has_its_own_file(path):
+        run, content = read_digested(path, partial(read_run, path, notes))
+        return cast(RunData, run), content
+    run, entry = read_at_rest(holder(path), partial(read_run, path, notes))
+    if isinstance(run, pd.DataFrame):  # Spark writes the rows in any order
+        arrays = run.sort_values(["mz", "rt", "intensity"])[["mz", "rt", "intensity", "charge"]].to_numpy().T
+    else:
+        arrays = [it for peaks in run for it in (peaks.rt, peaks.offsets, peaks.mz, peaks.intensity)]
+    return run, Content(entry.size, entry.modified_ns, digest_of_arrays(arrays), entry.size)
+
+
+def identify_run(path: str) -> Content:
+    """The same digest, without parsing where that can be spared."""
+    return (read_digested(path) if _has_its_own_file(path) else read_identified(path))[1]
+
+
+def _has_its_own_file(path: str) -> bool:
+    return holder(path) == path and not is_folder(path)
 
 
 def peak_maps_of(table: Table, notes: Counter[str] | None) -> list[PeakMap]:

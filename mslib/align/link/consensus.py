@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.link.fdr import LINK_COLUMNS, ErrorRates
+from mslib.stats.groups import Groups
 
 _PER_FEATURE = ("polarity", "faims_cv", "time_shift")
 
@@ -14,7 +15,7 @@ def number_rows(rows: pd.DataFrame, rates: ErrorRates, first_id: int) -> pd.Data
     """Cut the uncertain links of a block, and number its new consensus features from `first_id` in order of m/z.
 
     `rows` has a row for each feature. It gets `feature_id`, `link_q`, `link_pep` and `cut_from`, which is the consensus
-    feature that it was cut from, or -1. Frozen features keep their number and their error rates.
+    feature that it was cut from, or -1. Frozen features keep their number.
     """
     label, rejected, q, pep = rates.cut(rows)
     frozen, size = rows["frozen"].to_numpy(), np.bincount(label, minlength=rejected.max() + 1)
@@ -24,8 +25,6 @@ def number_rows(rows: pd.DataFrame, rates: ErrorRates, first_id: int) -> pd.Data
     by_mz = np.argsort(np.bincount(label, rows["mz"], len(size))[new] / size[new], kind="stable")
     ids[new[by_mz]] = first_id + np.arange(len(new))
     filled, errors = rows["filled"].to_numpy(), {"link_q": q, "link_pep": pep}
-    had_link = frozen & rows.get("link_q", pd.Series(np.nan, rows.index)).notna().to_numpy()
-    errors = {name: np.where(had_link, rows.get(name, np.nan), values) for name, values in errors.items()}
     rows = rows.drop(columns=[*LINK_COLUMNS, "frozen", "group"]).assign(
         feature_id=ids[label],
         cut_from=ids[rejected],
@@ -40,17 +39,21 @@ def consensus_of(rows: pd.DataFrame) -> pd.DataFrame:
 
     Gap-filled values count only in `n_runs`, because they were extracted at the consensus position.
     """
-    detected = rows[~rows["filled"].to_numpy(bool)] if rows["filled"].any() else rows
-    sources = {"mz": "mz", "rt_aligned": "rt", "intensity_normalized": "intensity"}
-    by_feature = detected.groupby("feature_id")
-    consensus = by_feature[list(sources)].median().rename(columns=sources)
+    code, ids = pd.factorize(rows["feature_id"].to_numpy(), sort=True)
+    is_filled = rows["filled"].to_numpy(bool)
+    detected, members = (np.flatnonzero(~is_filled), code[~is_filled]) if is_filled.any() else (slice(None), code)
+    by_feature = Groups(members, len(ids))
+    sources = {"mz": "mz", "rt": "rt_aligned", "intensity": "intensity_normalized"}
+    consensus = pd.DataFrame(
+        {name: by_feature.medians(rows[source].to_numpy(np.float64)[detected]) for name, source in sources.items()},
+        pd.Index(ids, name="feature_id"),
+    )
     if "n_centroids" in rows:  # PDA's output is a cluster of points, with their range of time
         shift = rows["rt_aligned"] - rows["rt"]
         consensus["rt_start"] = (rows["rt_start"] + shift).groupby(rows["feature_id"]).min()
         consensus["rt_end"] = (rows["rt_end"] + shift).groupby(rows["feature_id"]).max()
-    consensus["n_runs"] = rows.groupby("feature_id").size()
-    charged = detected.loc[detected["charge"] != 0, ["feature_id", "charge"]]
-    votes = charged.groupby(["feature_id", "charge"]).size().sort_values(ascending=False, kind="stable").reset_index()
-    commonest = votes.drop_duplicates("feature_id").set_index("feature_id")["charge"]
-    consensus["charge"] = commonest.reindex(consensus.index, fill_value=0)
-    return consensus.assign(**{name: by_feature[name].max() for name in _PER_FEATURE if name in rows})
+    consensus["n_runs"] = np.bincount(code, minlength=len(ids))
+    consensus["charge"] = by_feature.commonest(rows["charge"].to_numpy(np.int64)[detected])
+    for name in (it for it in _PER_FEATURE if it in rows):
+        consensus[name] = by_feature.maxima(rows[name].to_numpy(np.float64)[detected])
+    return consensus

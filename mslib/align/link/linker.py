@@ -22,7 +22,8 @@ Features come as a data frame with `mz` (recalibrated), `rt_aligned`, `intensity
     group     its row in an existing MasterMap, or -1
     frozen    whether it has to stay in that row
 
-`fwhm`, `isotope_ratio`, `mz_error`, `polarity` and `faims_cv` are used if present.
+`fwhm`, `isotope_ratio`, `mz_error`, `polarity` and `faims_cv` are used if present. So is `weight`, the number of values
+that a frozen feature stands for.
 """
 
 from __future__ import annotations

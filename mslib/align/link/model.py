@@ -171,6 +171,10 @@ class LinkModel:
         table[:, COUNT] = 1
         table[:, CHARGE] = features["charge"]
         table[:, CHARGE_VOTES] = table[:, CHARGE] != 0
+        if "weight" in features:
+            weight = np.nan_to_num(features["weight"].to_numpy(np.float64), nan=1.0)
+            table[:, : COUNT + 1] *= weight[:, None]
+            table[:, CHARGE_VOTES] *= weight
         table[:, MATCH_KEY] = channel(features) + _CHANNELS * features["family"].to_numpy(np.int64)
         table[:, FROZEN] = features["frozen"]
         return table

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 
-def label(sheet: pd.DataFrame, name: str) -> pd.Series:
-    """In lower case; empty text where there is none."""
+def label(sheet: pd.DataFrame, name: str, as_written: bool = False) -> pd.Series:
+    """In lower case unless `as_written`; empty text where there is none."""
     column = next((column for column in sheet if column.strip().lower() == name), None)
-    return sheet[column].fillna("").astype(str).str.strip().str.lower() if column else pd.Series("", sheet.index)
+    text = sheet[column].fillna("").astype(str).str.strip() if column else pd.Series("", sheet.index, object)
+    return text if as_written else text.str.lower()
 
 
 def blanks(sheet: pd.DataFrame) -> np.ndarray:

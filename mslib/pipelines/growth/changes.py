@@ -78,7 +78,7 @@ class Changes:
         past = self._past(earlier)
         number = int(past["update"].max()) + 1 if len(past) else 0
         rows = _rows(number, datetime.now(UTC).isoformat(timespec="seconds"), changed)
-        job.draft.write("updates", pd.concat([it for it in (past, rows) if len(it)]))
+        job.draft.write("updates", pd.concat([it for it in (past, rows) if len(it)] or [rows]))
 
     def _past(self, earlier: StoredResult | None) -> pd.DataFrame:
         if earlier is None:

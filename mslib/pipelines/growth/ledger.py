@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mslib._wording import suggestion
 from mslib.errors import UsageError
 from mslib.io.files import fs, names
-from mslib.io.files.digest import Content
+from mslib.io.files.digest import Content, stamp_of
 from mslib.io.files.discover import InputFile
 from mslib.io.files.parts import holder
 from mslib.results.store import StoredResult
@@ -38,7 +38,8 @@ class Entry(NamedTuple):
 
     @classmethod
     def of(cls, file: InputFile, content: Content | None = None, **known: Any) -> Entry:
-        return cls(file.run, file.path, *(content or (file.size, file.modified_ns)), **known)
+        found = content._asdict() if content else {"size": file.size, "modified_ns": file.modified_ns}
+        return cls(file.run, file.path, **found, **known)
 
     @property
     def file(self) -> InputFile:
@@ -51,6 +52,9 @@ class Entry(NamedTuple):
     @property
     def identity(self) -> str | None:
         return None if self.is_empty else self.digest
+
+    def as_run(self, run: str) -> Entry:
+        return self._replace(run=run, state=FAILED if self.cause else USED)
 
     @property
     def is_run(self) -> bool:
@@ -82,6 +86,11 @@ class Ledger:
             for run, path, status in zip(runs["run"], runs["path"], runs["status"])
         )
 
+    @classmethod
+    def of_runs(cls, found: Iterable[Entry]) -> Ledger:
+        """For a result that is built at once, in which every file is a run."""
+        return cls(it.as_run(it.run) for it in found)
+
     def as_json(self) -> list[dict[str, Any]]:
         defaults = Entry._field_defaults
         return [
@@ -100,6 +109,12 @@ class Ledger:
 
     def without(self, runs: Collection[str]) -> Ledger:
         return Ledger(it._replace(state=REMOVED) if it.is_run and it.run in runs else it for it in self.entries)
+
+    def forgetting(self, runs: Collection[str]) -> Ledger:
+        """These runs' files are then read again, as if they had changed."""
+        return Ledger(
+            it._replace(digest="", modified_ns=0) if it.is_run and it.run in runs else it for it in self.entries
+        )
 
     def readmitting(self, named: Collection[Entry]) -> Ledger:
         """Forget that the runs of these files were removed."""
@@ -128,6 +143,11 @@ class Ledger:
                 raise UsageError(f"'{name}' could be any of the runs {', '.join(sorted(runs))} of {root}")
             found |= runs
         return found
+
+
+def as_it_is_now(path: str, run: str = "") -> InputFile:
+    now = stamp_of(holder(path))
+    return InputFile(run, path, now.size, now.modified_ns)
 
 
 def exists(entry: Entry) -> bool:

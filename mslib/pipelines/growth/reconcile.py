@@ -105,7 +105,7 @@ class _Reconciliation:
             elif file.cause and runs[at].state == USED:
                 self.settled.append(file._replace(run=runs[at].run, state=UNREADABLE))
             else:
-                self.settled.append(_as_run(file, self.waiting.pop(at).run))
+                self.settled.append(file.as_run(self.waiting.pop(at).run))
         return others
 
     def _gives_way(self, run: Entry, file: Entry) -> bool:
@@ -130,13 +130,9 @@ class _Reconciliation:
                 # Its extension was to tell it from a file that has turned out to be its copy.
                 is_alone = file.run == fs.name(file.path) and alike[_name(file)] == 1
                 taken.add(run := _free_name(_name(file) if is_alone else file.run, file.path, taken))
-                self.settled.append(_as_run(file, run))
+                self.settled.append(file.as_run(run))
                 if not file.cause:
                     first[file.identity] = beside[_folder(file), _name(file)] = run
-
-
-def _as_run(file: Entry, run: str) -> Entry:
-    return file._replace(run=run, state=FAILED if file.cause else USED)
 
 
 def _free_name(name: str, path: str, taken: set[str]) -> str:

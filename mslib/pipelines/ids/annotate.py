@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +15,7 @@ from mslib.align.mz_blocks import MzBlocks
 from mslib.params.base import Tolerance
 from mslib.params.ids import IdsParams
 from mslib.pipelines.ids.pool import MATCH_COLUMNS, Matches, in_order
-from mslib.pipelines.mastermap.link import Linked
+from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, read_parquet, write_frame
 from mslib.spark.shuffle import Layout, by_label
@@ -30,12 +30,14 @@ class BlockIds:
     """The matches, stored by m/z block. Small and picklable, for the tasks that link the blocks."""
 
     draft: Draft
+    store: Callable[[str, pd.DataFrame, int], None]
     params: IdsParams
     blocks: frozenset[int]
+    featureless: frozenset[int]  # of those blocks
     link_tolerance: Tolerance | None
 
     @classmethod
-    def stage(cls, job: Job, matches: Matches, linked: Linked | None, params: IdsParams) -> BlockIds:
+    def stage(cls, job: Job, matches: Matches, linked: Blocks | None, params: IdsParams) -> BlockIds:
         with job.stage("ids"):
             stored = job.engine.by_block(
                 "Sorting matches",
@@ -46,7 +48,12 @@ class BlockIds:
                 blocks=len(linked.blocks) if linked else 1,
                 on_driver=matches.fit_driver,
             )
-        return cls(job.draft, params, frozenset(stored), linked.model.windows[0] if linked else None)
+        store, featureless = (
+            linked.store if linked else job.draft.write,
+            set(stored) - set(linked.numbers if linked else [0]),
+        )
+        tolerance = linked.model.windows[0] if linked and linked.model else None
+        return cls(job.draft, store, params, frozenset(stored), frozenset(featureless), tolerance)
 
     def annotate(
         self, block: int, mastermap: pd.DataFrame, consensus: pd.DataFrame
@@ -63,15 +70,13 @@ class BlockIds:
             found = found.reindex(np.maximum(assigned, loose)).reset_index(drop=True)
             error = 1e6 * (found["mz"] / ids["mz"] - 1)
             table = ids.assign(feature_id=found["feature_id"], mz_error=error, loose=loose >= 0)
-            self.draft.write("identifications", table, block)
+            self.store("identifications", table, block)
         return mastermap.assign(identification=marks), consensus.join(peptides, on="feature_id")
 
     def finish(self, job: Job) -> None:
         """On the driver, after the blocks: keep the matches of blocks that had no features, and sum up."""
-        for block in sorted(self.blocks) or [0]:
-            if not self.draft.has_part("identifications", block):
-                rows = self._read(block).assign(feature_id=None, mz_error=None, loose=False)
-                self.draft.write("identifications", rows, block)
+        for block in sorted(self.featureless) if self.blocks else [0]:
+            self.store("identifications", self._read(block).assign(feature_id=None, mz_error=None, loose=False), block)
         _sum_up(job)
 
     def _read(self, block: int) -> pd.DataFrame:

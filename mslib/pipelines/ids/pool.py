@@ -10,11 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mslib.errors import InputError
-from mslib.io.files.discover import InputFile
-from mslib.params.ids import IdsParams
 from mslib.pipelines.ids.read import PROTEIN_SEPARATOR
-from mslib.pipelines.ids.select import MATCHES_IN_A_TASK, Selected, select_matches
+from mslib.pipelines.ids.select import MATCHES_IN_A_TASK, Selected
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -47,16 +44,14 @@ class Matches(NamedTuple):
         return in_order(pd.concat(found))
 
 
-def gather_matches(
-    job: Job, earlier: Sequence[ExistingMap], files: Sequence[InputFile], runs: Mapping[str, str], params: IdsParams
-) -> Matches | None:
-    """Those of earlier results are assigned afresh, with the new ones. A file that is of no use is left out."""
+def gather_matches(job: Job, earlier: Sequence[ExistingMap], selected: Sequence[Selected] | None) -> Matches | None:
+    """Those of earlier results are assigned afresh, with the new ones. `selected` is None if no files were given."""
     identified = [it for it in earlier if "identifications" in it.stored.tables]
-    if not files and not identified:
+    if selected is None and not identified:
         return None
     with job.stage("ids"):
         loads: list[Callable[[], pd.DataFrame]] = []
-        selected = _select(job, files, runs, params)
+        selected = selected or []
         total = sum(it.kept for it in selected)
         for existing in identified:
             names, paths = job.engine.share(existing.names), existing.stored.part_paths("identifications")
@@ -81,26 +76,13 @@ def in_order(matches: pd.DataFrame) -> pd.DataFrame:
     return matches.sort_values(_ORDER, ascending=[name != "probability" for name in _ORDER], ignore_index=True)
 
 
-def _select(job: Job, files: Sequence[InputFile], runs: Mapping[str, str], params: IdsParams) -> list[Selected]:
-    outcomes = select_matches(job.engine, job.draft, files, runs, params)
-    for file, outcome in zip(files, outcomes):
-        if isinstance(outcome, InputError):
-            job.leave_out(file.path, outcome.cause)
-    selected = [it for it in outcomes if isinstance(it, Selected)]
-    job.warnings.extend(warning for it in selected for warning in it.warnings)
-    if rules := sorted({it.rule for it in selected} - {""}):
-        kept, offered = sum(it.kept for it in selected), sum(it.offered for it in selected)
-        job.summary.append(f"{kept:,} of {offered:,} peptide matches were used ({'; '.join(rules)}).")
-    return selected
-
-
 def _load_new(path: str) -> pd.DataFrame:
     return read_frame(path).rename(columns={"proteins": "protein"}).assign(is_new=True)
 
 
 def _load_earlier(names: Shared[Mapping[str, str]], path: str) -> pd.DataFrame:
     matches = read_frame(path, list(MATCH_COLUMNS))
-    return matches.assign(run=matches["run"].map(names.value), is_new=False)
+    return matches.assign(run=matches["run"].map(names.value), is_new=False).dropna(subset="run")
 
 
 def _by_sequence(parts: int, load: Callable[[], pd.DataFrame]) -> Iterator[tuple[int, pd.DataFrame]]:

@@ -15,6 +15,7 @@ from mslib.io.files.discover import InputFile, find_inputs
 from mslib.io.ids.fdr import Evidence
 from mslib.io.ids.identifications import is_identification_file, match_batches, spans_of
 from mslib.io.tables.delimited import SPAN_BYTES, WHOLE, Span
+from mslib.pipelines.cache import fingerprint
 from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.placement import fits_driver
 from mslib.results.store import Draft, write_frame
@@ -84,7 +85,7 @@ def _spans(file: InputFile) -> list[Span]:
 
 
 def _read(draft: Draft, decoy_prefix: str, stretch: _Stretch) -> list[Batch] | InputError:
-    stem = draft.scratch("matches/{}-{}-{}".format(stretch.number, *stretch.span))
+    stem = draft.scratch("matches/{}-{}-{}".format(fingerprint(stretch.path), *stretch.span))
     try:
         batches = enumerate(match_batches(stretch.path, decoy_prefix, stretch.span))
         return [_keep(f"{stem}-{number}", matches) for number, matches in batches]

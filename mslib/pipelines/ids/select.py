@@ -35,6 +35,8 @@ class Selected(NamedTuple):
     offered: int  # before the filter
     rule: str
     warnings: list[str]
+    runs: list[str]  # that the file describes
+    has_strangers: bool  # it also describes runs that are not there
 
 
 class _Choice(NamedTuple):
@@ -148,7 +150,7 @@ def _filter(work: _Work) -> Counter[str]:
 
 def _sum_up(choice: _Choice, counts: Mapping[str, Counter[str]]) -> Selected:
     if not choice.batches:
-        return Selected([], 0, 0, "", [f"{choice.path} holds no matches."])
+        return Selected([], 0, 0, "", [f"{choice.path} holds no matches."], [], False)
     count = sum((counts[it.path] for it in choice.batches), Counter[str]())
     rule, strangers = choice.rule, _strangers(choice.run_of)
     notes = [
@@ -164,4 +166,6 @@ def _sum_up(choice: _Choice, counts: Mapping[str, Counter[str]]) -> Selected:
     ]
     paths = [f"{it.path}.kept" for it in choice.batches if counts[it.path]["kept"]]
     offered = sum(it.matches for it in choice.batches)
-    return Selected(paths, count["kept"], offered, rule.text, [f"{choice.path} {text}." for due, text in notes if due])
+    warnings = [f"{choice.path} {text}." for due, text in notes if due]
+    runs = sorted({run for run in choice.run_of.values() if run})
+    return Selected(paths, count["kept"], offered, rule.text, warnings, runs, bool(strangers))

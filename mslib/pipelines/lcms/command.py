@@ -15,24 +15,33 @@ from mslib.io.samples.join import load_sheet
 from mslib.params.lcms import LcmsParams
 from mslib.params.resolve import resolve
 from mslib.pipelines.dataframes.staging import lcms_runs, stage_sheet
+from mslib.pipelines.growth.parameters import refusal, require_same
+from mslib.pipelines.growth.review import open_for_update
 from mslib.pipelines.ids.read import find_id_files
-from mslib.pipelines.lcms.append import extended_sheet, is_up_to_date, new_files, open_for_adding
-from mslib.pipelines.lcms.request import Request
+from mslib.pipelines.lcms.request import Request, UpdateRequest
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
 from mslib.results.result import Result
-from mslib.spark.engine import as_engine
+from mslib.results.store import StoredResult
+from mslib.spark.columns import is_frame
 
 if TYPE_CHECKING:
+    import pandas as pd
     from pyspark.sql import SparkSession
 
     from mslib.pipelines.dataframes.staging import Inputs, Sheet
+
+_UPDATED_JOBS = ("lcms", "merge")
+_APPLIED_TO_ALL_RUNS = (
+    *("matrix.", "ids.", "normalize.batches", "normalize.blank_ratio"),
+    *("link.block_features", "link.driver_features"),  # these only divide the work
+)
 
 
 @collecting_warnings()
 def lcms(
     spark: SparkSession | None,
-    inputs: Inputs,
+    inputs: Inputs | None,
     out: PathLike,
     *,
     samples: Sheet | None = None,
@@ -40,6 +49,8 @@ def lcms(
     screen: bool = False,
     fill: bool = False,
     add: bool = False,
+    remove: PathLike | Iterable[PathLike] | None = None,
+    backfill: bool = False,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -62,7 +73,10 @@ def lcms(
         ids: Peptide identifications. They annotate the features, and are transferred to the other runs.
         screen: Whether to remove spikes and background chromatograms before detection.
         fill: Whether to fill gaps, by integrating the raw data where a run lacks a feature.
-        add: Whether to add the inputs to the MasterMap in `out`, which keeps its feature ids.
+        add: Whether to bring the MasterMap in `out` up to date with the inputs, or start it. It keeps its feature ids.
+            A run is known by its content: new ones are added, moved ones recognised and changed ones replaced.
+        remove: Runs to take out of that MasterMap, by name or path. `inputs` may then be None.
+        backfill: Whether to search its earlier runs, too, for the features that later ones have brought.
         preset: The name of a set of parameters, such as "small-molecule".
         config: A TOML file of parameters, which override the preset.
         settings: Single parameters, such as `{"link.max_q": 0.05}`, which override the file.
@@ -71,7 +85,7 @@ def lcms(
     Returns:
         A Result with the tables `mastermap` (a row for each value), `consensus` (one for each consensus feature),
         `runs`, `samples`, `warps`, `similarity` and `tree`. Raw runs add `ion_currents`, `fill` adds `gaps`, and `ids`
-        adds `identifications`. Its folder also holds matrix.tsv and report.html.
+        adds `identifications`. `add` and `remove` add `updates`. Its folder also holds matrix.tsv and report.html.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.
@@ -82,30 +96,48 @@ def lcms(
         >>> result.mastermap.where("link_q <= 0.01").groupBy("run").count().show()
     """
     out = fs.absolute(out)
-    earlier = open_for_adding(out) if add else None
-    params = resolve(
-        LcmsParams, preset, read_config(config), settings, earlier.manifest["parameters"] if earlier else None
-    )
+    remove, has_inputs = as_paths(remove), is_frame(inputs) or bool(as_paths(inputs))
+    is_update = add or backfill or bool(remove)
+    earlier = open_for_update(out, _UPDATED_JOBS, is_required=bool(remove) or not has_inputs) if is_update else None
+    stored = earlier.manifest if earlier else {"parameters": None, "options": {}}
+    params = resolve(LcmsParams, preset, read_config(config), settings, stored["parameters"])
+    new_settings = _new_settings(earlier, params, screen) if earlier else set()
+    # Gap filling that is asked for only now applies to the earlier runs too.
+    backfill = backfill or (fill and not stored["options"].get("fill"))
+    screen, fill = screen or stored["options"].get("screen", False), backfill or stored["options"].get("fill", False)
     id_files = find_id_files(as_paths(ids))
     samples = stage_sheet(samples, out)
     others = [*as_paths(samples), *(file.path for file in id_files)]
-    files = lcms_runs(inputs, out, others)
+    files = lcms_runs(inputs, out, others) if has_inputs or not earlier else []
     paths = [holder(file.path) for file in files]
-    if earlier:
-        files = new_files(earlier, files)
-        screen = screen or earlier.manifest["options"].get("screen", False)
-        fill = fill or earlier.manifest["options"].get("fill", False)
-    names = [file.run for file in files]
-    sheet = extended_sheet(earlier, samples, names) if earlier else load_sheet(samples, names)
-    options = {"screen": screen, "fill": fill, "add": add}
-    plan = Plan("lcms", out, params, paths + others, options, overwrite, extends=add)
-    if earlier and not files and not id_files and is_up_to_date(earlier, plan, sheet):
-        return Result(as_engine(spark), earlier)
-    return run_job(spark, plan, partial(_stages, Request(files, id_files, sheet, params, screen, fill, earlier)))
+    options = {"screen": screen, "fill": fill, "add": is_update}
+    plan = Plan("lcms", out, params, paths + others, options, overwrite, extends=is_update, could_extend=_UPDATED_JOBS)
+    request = Request(files, id_files, params, params.screen if screen else None, fill)
+    if not is_update:
+        return run_job(spark, plan, partial(_stages, request, load_sheet(samples, [file.run for file in files])))
+    named = set() if is_frame(inputs) else set(map(fs.absolute, as_paths(inputs)))
+    asked = UpdateRequest(earlier, samples, named, remove, backfill, new_settings)
+    return run_job(spark, plan, partial(_update, request, asked))
 
 
-def _stages(request: Request, job: Job) -> None:
+def _new_settings(earlier: StoredResult, params: LcmsParams, screen: bool) -> set[str]:
+    """Settings may change if they apply to all runs at once, or have had no part in the result yet."""
+    options, has_raw_runs = earlier.manifest["options"], "ion_currents" in earlier.tables
+    if screen and has_raw_runs and options.get("screen") is False:
+        raise refusal(earlier, "without --screen")
+    unused = ["detect."] * (not has_raw_runs) + ["fill."] * ("gaps" not in earlier.tables)
+    unused += ["screen."] * (not has_raw_runs or not options.get("screen"))
+    return require_same(earlier, params, [*_APPLIED_TO_ALL_RUNS, *unused])
+
+
+def _stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:
     job.expect_work(len(request.files))
     from mslib.pipelines.lcms.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
 
-    run_stages(request, job)
+    run_stages(request, sheet, job)
+
+
+def _update(request: Request, asked: UpdateRequest, job: Job) -> None:
+    from mslib.pipelines.lcms.update import run_update  # likewise
+
+    run_update(request, asked, job)

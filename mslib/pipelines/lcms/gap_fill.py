@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from mslib.align.gap_fill import FILLED, NOT_ATTEMPTED, REASONS, REJECTED, RUN_FAILED, fill_gaps
 from mslib.align.link.consensus import consensus_of
+from mslib.align.link.model import LinkModel
 from mslib.align.link.table import MZ, RT
 from mslib.align.rt.warp import Warp
 from mslib.errors import InputError
@@ -25,13 +25,13 @@ from mslib.mz import REFERENCE_MZ
 from mslib.params.base import Tolerance
 from mslib.params.lcms import LcmsParams
 from mslib.params.screen import ScreenParams
-from mslib.pipelines.mastermap.build import Cohort, WriteBlock
-from mslib.pipelines.mastermap.link import Linked
+from mslib.pipelines.mastermap.build import WriteBlock
+from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, write_frame
 from mslib.scans import PeakMap
 from mslib.spark.shuffle import Layout
-from mslib.steps.read_run import for_detection, read_run
+from mslib.steps.read_run import for_detection, read_identified
 
 _SEARCH_SCALES = 4.0  # scales of the linked features' errors within which an ion is sought; empirical
 _SHAPE = ["fwhm", "isotope_ratio", "front", "tail"]
@@ -42,54 +42,49 @@ _OUTCOME_COLUMNS = {
     "charge": "int32",
     "polarity": "int8",
 }
+_DETECTED = ["rt", "rt_start", "rt_end", "intensity", "charge", "fwhm", "isotope_ratio", "polarity", "faims_cv"]
+_HELD_COLUMNS = {"feature_id": "int64"} | dict.fromkeys(["mz", *_DETECTED], "float64")
 _PIECES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
 
 
-@dataclass(frozen=True)
-class _RawRun:
+class RawRun(NamedTuple):
+    """A run that is to be searched."""
+
     path: str
-    features: str
-    warp: Warp
+    digest: str | None  # of the content whose values the MasterMap has
+    features: str | None  # where its detected features are kept; None for an earlier run, whose are in the MasterMap
 
 
 def fill_blocks(
-    cohort: Cohort,
+    runs: pd.DataFrame,
+    searched: Mapping[str, RawRun],
     params: LcmsParams,
     screen: ScreenParams | None,
     job: Job,
-    linked: Linked,
+    linked: Blocks,
     warps: dict[str, Warp],
     write: WriteBlock,
 ) -> list[Counter[str]]:
-    names, paths = cohort.runs["run"].tolist(), cohort.runs["path"].tolist()
-    numbers = {name: number for number, name in enumerate(names)}
-    raw = {
-        numbers[leaf.name]: _RawRun(paths[numbers[leaf.name]], leaf.path, warps[leaf.name])
-        for leaf in cohort.new
-        if leaf.summary["estimates"]
-    }
-    if len(raw) < len(cohort.new):
-        job.warnings.append("Feature lists have no raw data, so their gaps were not filled.")
-    failed = np.flatnonzero(cohort.runs["status"] == "failed")
+    names = runs["run"].tolist()
+    raw = {number: (searched[name], warps[name]) for number, name in enumerate(names) if name in searched}
+    failed = np.flatnonzero(runs["status"] == "failed")
     fewest = math.ceil(params.fill.min_share * (len(names) - len(failed)))
-    blocks, draft = list(linked.first_ids), job.draft
+    blocks, draft = linked.numbers, job.draft
     targets = job.engine.map("Listing gaps", partial(_targets, linked, fewest), blocks, on_driver=linked.on_driver)
     write_frame(draft.scratch("fill-targets"), pd.concat(targets, ignore_index=True))
     errors = job.engine.by_block(
         "Filling gaps",
-        partial(_held_by_run, linked, list(raw)),
+        partial(_held_by_run, linked, list(raw), [run for run, (it, _) in raw.items() if not it.features]),
         [-1, *blocks],
-        partial(_fill_run, draft, raw, params, screen, _search_windows(linked)),
-        layout=Layout("run", {"feature_id": "int64"}),
+        partial(_fill_run, draft, raw, params, screen, _search_windows(linked.model)),
+        layout=Layout("run", _HELD_COLUMNS),
         blocks=len(raw),
-    ) if raw else {}  # fmt: skip
-    for error in filter(None, errors.values()):
+    ) if raw and linked.model else {}  # fmt: skip
+    for error in (it for it in errors.values() if isinstance(it, InputError)):
         job.leave_out(error.path, f"its gaps were not filled: {error.cause}")
 
     pieces: list[Callable[[], pd.DataFrame]] = [partial(_no_outcomes, block) for block in blocks]
-    pieces += [partial(read_frame, draft.scratch(f"fill-{run}")) for run, error in errors.items() if not error]
-    for earlier in (it.stored for it in cohort.earlier if "gaps" in it.stored.tables):
-        pieces += [partial(_earlier_gaps, draft, numbers, path) for path in earlier.part_paths("gaps")]
+    pieces += [partial(read_frame, draft.scratch(f"fill-{run}")) for run, it in errors.items() if it is True]
     complete = partial(_complete_block, linked, names, failed, write)
     counts = job.engine.by_block(
         "Writing the MasterMap",
@@ -108,18 +103,17 @@ def fill_blocks(
     return list(counts.values())
 
 
-def _search_windows(linked: Linked) -> tuple[Tolerance, float]:
+def _search_windows(model: LinkModel) -> tuple[Tolerance, float]:
     """Narrower than for links, because m/z and time are nearly all the evidence that a weak signal has."""
-    mz, rt = linked.model.windows
+    mz, rt = model.windows
     mz_reach, rt_reach = (
-        _SEARCH_SCALES * max(it.scale, it.wide_scale) for it in map(linked.model.error_distribution, (MZ, RT))
+        _SEARCH_SCALES * max(it.scale, it.wide_scale) for it in map(model.error_distribution, (MZ, RT))
     )
-    return linked.model.mz_tolerance or min(Tolerance(mz_reach, "ppm"), mz, key=lambda it: it.at(REFERENCE_MZ)), min(
-        rt_reach, rt
-    )
+    mz = model.mz_tolerance or min(Tolerance(mz_reach, "ppm"), mz, key=lambda it: it.at(REFERENCE_MZ))
+    return mz, min(rt_reach, rt)
 
 
-def _targets(linked: Linked, fewest: int, block: int) -> pd.DataFrame:
+def _targets(linked: Blocks, fewest: int, block: int) -> pd.DataFrame:
     rows = linked.rows(block)
     start, end = rows.reindex(columns=["rt_start", "rt_end"]).to_numpy(float).T
     shape = rows.assign(front=rows["rt"] - start, tail=end - rows["rt"]).reindex(columns=_SHAPE).astype(float)
@@ -129,43 +123,55 @@ def _targets(linked: Linked, fewest: int, block: int) -> pd.DataFrame:
     return targets[targets["n_runs"] >= fewest].reindex(columns=kept).reset_index()
 
 
-def _held_by_run(linked: Linked, runs: list[int], block: int) -> Iterator[tuple[int, pd.DataFrame]]:
-    """Per run, the consensus features that need no gap filling, because it has them or its link was rejected.
+def _held_by_run(linked: Blocks, runs: list[int], earlier: list[int], block: int) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Per run, the consensus features that need no gap filling: found, rejected as a link, or sought before.
 
-    Block -1 gives a placeholder for every run, so that each gets a task.
+    The `earlier` runs also get their values. Block -1 gives a placeholder for every run, so that each gets a task.
     """
     if block < 0:
-        return ((run, pd.DataFrame({"feature_id": [-1]})) for run in runs)
+        yield from ((run, pd.DataFrame({"feature_id": [-1]})) for run in runs)
+        return
     rows = linked.rows(block)
     rows = rows[rows["run"].isin(runs)]
-    return (
-        (run, pd.DataFrame({"feature_id": np.union1d(held["feature_id"], held["cut_from"])}))
-        for run, held in rows[["feature_id", "cut_from"]].groupby(rows["run"])
-    )
+    for run, held in rows[["feature_id", "cut_from"]].groupby(rows["run"]):
+        yield run, pd.DataFrame({"feature_id": np.union1d(held["feature_id"], held["cut_from"])})
+    if earlier:
+        rows = rows[rows["run"].isin(earlier)]
+        values = rows.reindex(columns=_DETECTED).astype(float).assign(feature_id=-1, mz=rows["mz_observed"])
+        yield from values.groupby(rows["run"])
+        if (gaps := linked.earlier_gaps(block)) is not None:
+            gaps = gaps[gaps["run"].isin(earlier) & (gaps["reason"] != REASONS[NOT_ATTEMPTED])]
+            yield from gaps[["feature_id"]].groupby(gaps["run"])
 
 
 def _fill_run(
     draft: Draft,
-    raw: dict[int, _RawRun],
+    raw: dict[int, tuple[RawRun, Warp]],
     params: LcmsParams,
     screen: ScreenParams | None,
     windows: tuple[Tolerance, float],
     run: int,
     held: pd.DataFrame,
-) -> InputError | None:
-    targets = read_frame(draft.scratch("fill-targets"))
+) -> InputError | bool:
+    """Whether the run was searched, or why it could not be."""
+    (file, warp), targets = raw[run], read_frame(draft.scratch("fill-targets"))
     targets = targets[~targets["feature_id"].isin(held["feature_id"])]
+    if targets.empty:
+        return False
     try:
-        peak_maps = cast(list[PeakMap], for_detection(raw[run].path, read_run(raw[run].path), Counter()))
+        data, content = read_identified(file.path)
     except InputError as error:
         return error
-    detected = read_frame(raw[run].features)
-    found = fill_gaps(peak_maps, targets, detected, raw[run].warp, windows, params.fill.fdr, params.detect, screen)
-    outcomes = targets.drop(columns=["mz", "rt", *_SHAPE]).assign(run=run, reason=found["reason"])
-    write_frame(
-        draft.scratch(f"fill-{run}"), outcomes.join(raw[run].warp.correct(found[found["reason"] == FILLED])[_VALUES])
+    if file.digest not in (None, content.digest):
+        return InputError(file.path, "the file has changed since its features were detected")
+    peak_maps = cast(list[PeakMap], for_detection(file.path, data, Counter()))
+    detected = (
+        read_frame(file.features) if file.features else held.reindex(columns=list(_HELD_COLUMNS)).dropna(subset="mz")
     )
-    return None
+    found = fill_gaps(peak_maps, targets, detected, warp, windows, params.fill.fdr, params.detect, screen)
+    outcomes = targets.drop(columns=["mz", "rt", *_SHAPE]).assign(run=run, reason=found["reason"])
+    write_frame(draft.scratch(f"fill-{run}"), outcomes.join(warp.correct(found[found["reason"] == FILLED])[_VALUES]))
+    return True
 
 
 def _no_outcomes(block: int) -> pd.DataFrame:
@@ -173,19 +179,12 @@ def _no_outcomes(block: int) -> pd.DataFrame:
     return pd.DataFrame({"feature_id": [-1], "run": [0], "reason": [NOT_ATTEMPTED], "block": [block]})
 
 
-def _earlier_gaps(draft: Draft, numbers: dict[str, int], path: str) -> pd.DataFrame:
-    gaps = read_frame(path).merge(read_frame(draft.scratch("fill-targets"), ["feature_id", "block"]))
-    gaps = gaps[gaps["reason"] != REASONS[RUN_FAILED]]
-    reasons = {reason: code for code, reason in enumerate(REASONS)}
-    return gaps.assign(run=gaps["run"].map(numbers).astype(int), reason=gaps["reason"].map(reasons).astype(int))
-
-
 def _by_block(load: Callable[[], pd.DataFrame]) -> Iterator[tuple[int, pd.DataFrame]]:
     return iter(load().groupby("block"))
 
 
 def _complete_block(
-    linked: Linked, names: list[str], failed: np.ndarray, write: WriteBlock, block: int, outcomes: pd.DataFrame
+    linked: Blocks, names: list[str], failed: np.ndarray, write: WriteBlock, block: int, outcomes: pd.DataFrame
 ) -> Counter[str]:
     rows = linked.rows(block)
     filled = outcomes[outcomes["reason"] == FILLED].drop(columns=["reason", "block"]).assign(filled=True, cut_from=-1)
@@ -194,6 +193,11 @@ def _complete_block(
     sought = pd.Index(targets["feature_id"][targets["block"] == block])
     # Features that were not sought have the index -1, so a spare last row takes their entries.
     reason = np.full((len(sought) + 1, len(names)), NOT_ATTEMPTED, np.int8)
+    if (earlier := linked.earlier_gaps(block)) is not None:
+        earlier = earlier[earlier["reason"] != REASONS[RUN_FAILED]]
+        reason[sought.get_indexer(earlier["feature_id"]), earlier["run"]] = pd.Index(REASONS).get_indexer(
+            earlier["reason"]
+        )
     reason[:, failed] = RUN_FAILED
     reason[sought.get_indexer(outcomes["feature_id"]), outcomes["run"]] = outcomes["reason"]
     reason[sought.get_indexer(rows["cut_from"]), rows["run"]] = REJECTED
@@ -204,5 +208,5 @@ def _complete_block(
         "run": pd.Categorical.from_codes(run, pd.Index(names, dtype=object)),
         "reason": pd.Categorical.from_codes(reason[feature, run], REASONS),
     }
-    linked.draft.write("gaps", pd.DataFrame(gaps), block)
+    linked.store("gaps", pd.DataFrame(gaps), block)
     return write(block, rows) + Counter(dict(zip(REASONS, np.bincount(reason[feature, run]).tolist())))

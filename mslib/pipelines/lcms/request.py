@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-
-import pandas as pd
 
 from mslib.io.files.discover import InputFile
 from mslib.params.lcms import LcmsParams
+from mslib.params.screen import ScreenParams
 from mslib.results.store import StoredResult
 
 
@@ -16,8 +15,18 @@ from mslib.results.store import StoredResult
 class Request:
     files: Sequence[InputFile]
     id_files: Sequence[InputFile]
-    sheet: pd.DataFrame
     params: LcmsParams
-    screen: bool
+    screen: ScreenParams | None
     fill: bool
-    earlier: StoredResult | None
+
+
+@dataclass(frozen=True)
+class UpdateRequest:
+    """What `--add`, `--remove` and `--backfill` ask beyond that."""
+
+    earlier: StoredResult | None  # there is none on the first night
+    samples: str | None
+    named: Collection[str]  # the inputs as the user gave them
+    remove: Collection[str]
+    backfill: bool
+    new_settings: Collection[str]  # the keys whose values differ from the result's

@@ -1,63 +1,85 @@
-"""The stages of `mslib lcms`, as the driver orders them."""
+"""The stages of `mslib lcms`, as the driver orders them. Those of an update are in `update.py`."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import pandas as pd
 
+from mslib._wording import some
 from mslib.align.link.warm_up import load_kernels
 from mslib.align.rt.guide_tree import BLANK, ORDINARY
-from mslib.errors import MslibError
 from mslib.io.files.discover import InputFile
 from mslib.io.samples.columns import blanks
 from mslib.pipelines.cache import Outcome
-from mslib.pipelines.ids.pool import gather_matches
-from mslib.pipelines.lcms.detect import detect_runs, features_path
-from mslib.pipelines.lcms.gap_fill import fill_blocks
+from mslib.pipelines.growth.ledger import Ledger
+from mslib.pipelines.ids.files import read_searches
+from mslib.pipelines.ids.pool import Matches, gather_matches
+from mslib.pipelines.lcms.detect import detect_runs, entry_of, features_path
+from mslib.pipelines.lcms.gap_fill import RawRun, fill_blocks
 from mslib.pipelines.lcms.request import Request
-from mslib.pipelines.mastermap.build import Cohort, build_mastermap
-from mslib.pipelines.mastermap.existing import ExistingMap
+from mslib.pipelines.mastermap.build import Cohort, FillGaps, build_mastermap
 from mslib.pipelines.mastermap.tic import write_tics
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import record_outcomes
-from mslib.results.store import StoredResult
 from mslib.steps.align import Leaf
 
+Read = Mapping[str, Outcome[InputFile]]  # by run, the files whose features were detected
 
-def run_stages(request: Request, job: Job) -> None:
-    params, screen = request.params, request.params.screen if request.screen else None
-    _check_unchanged(job, request.earlier)
+
+def run_stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:
     job.engine.meanwhile(load_kernels)
     with job.stage("detect"):
-        outcomes = detect_runs(job, request.files, params.detect, screen)
-    cohort = _gather_cohort(job, request, outcomes)
-    fill = partial(fill_blocks, cohort, params, screen) if request.fill else None
-    build_mastermap(job, cohort, params, fill)
+        outcomes = detect_runs(job, request.files, request.params.detect, request.screen)
+    runs, read = record_outcomes(job, outcomes), {it.item.run: it for it in outcomes if not it.error}
+    job.require_some(len(read))
+    ledger = Ledger.of_runs(map(entry_of, outcomes))
+    job.recorded["ledger"] = ledger.as_json()
+    _warn_of_copies(job, ledger)
+    ids = None
+    if request.id_files:
+        searches = read_searches(job, request.id_files, dict(zip(runs["run"], runs["path"])), request.params.ids)
+        ids = gather_matches(job, [], searches.selected)
+    build(job, request, cohort_of(runs, sheet, read, ids), read)
 
 
-def _check_unchanged(job: Job, earlier: StoredResult | None) -> None:
-    """The result that `--add` extends was read before this job had the lock."""
-    if earlier and StoredResult.open(job.plan.out).manifest != earlier.manifest:
-        raise MslibError(f"another job changed {job.plan.out} just now; run this one again")
+def build(job: Job, request: Request, cohort: Cohort, read: Read) -> None:
+    write_tics(job, tics_of(read), [])
+    build_mastermap(job, cohort, request.params, gap_filling(job, request, cohort, read, {}))
 
 
-def _gather_cohort(job: Job, request: Request, outcomes: Sequence[Outcome[InputFile]]) -> Cohort:
-    """The new runs, the result that they are added to, and the identifications of both."""
-    runs, read = record_outcomes(job, outcomes), [it for it in outcomes if not it.error]
-    earlier, failed_before = [], set[str]()
-    if request.earlier:
-        before = request.earlier.read("runs")
-        earlier = [ExistingMap(request.earlier, dict(zip(before["run"], before["run"])), is_extended=True)]
-        runs = pd.concat([before, runs]).drop_duplicates("run", keep="last")
-        failed_before = set(before["path"][before["status"] == "failed"])
-    if any(file.path not in failed_before for file in request.files):
-        job.require_some(len(read))
-    write_tics(job, [(it.item.run, it.stem) for it in read if it.summary["estimates"]], earlier)
-    runs = runs.set_index("run").loc[request.sheet["run"]].rename_axis("run").reset_index()
-    priority = dict(zip(request.sheet["run"], (BLANK if it else ORDINARY for it in blanks(request.sheet))))
-    leaves = [Leaf(it.item.run, features_path(it.stem), it.summary, priority[it.item.run]) for it in read]
-    paths = dict(zip(runs["run"], runs["path"]))
-    ids = gather_matches(job, earlier, request.id_files, paths, request.params.ids)
-    return Cohort(runs, request.sheet, leaves, earlier, ids)
+def cohort_of(runs: pd.DataFrame, sheet: pd.DataFrame, read: Read, ids: Matches | None) -> Cohort:
+    runs = runs.set_index("run").loc[sheet["run"]].rename_axis("run").reset_index()
+    priority = dict(zip(sheet["run"], (BLANK if it else ORDINARY for it in blanks(sheet))))
+    leaves = [Leaf(run, features_path(it.stem), it.summary, priority[run]) for run, it in read.items()]
+    return Cohort(runs, sheet, leaves, ids=ids)
+
+
+def tics_of(read: Read) -> Sequence[tuple[str, str]]:
+    return [(run, it.stem) for run, it in read.items() if it.summary["estimates"]]
+
+
+def gap_filling(
+    job: Job, request: Request, cohort: Cohort, read: Read, earlier: Mapping[str, RawRun]
+) -> FillGaps | None:
+    """The raw runs among those that were read are searched, and so are the `earlier` ones."""
+    if not request.fill:
+        return None
+    raw = {
+        run: RawRun(it.item.path, entry_of(it).digest, features_path(it.stem))
+        for run, it in read.items()
+        if it.summary["estimates"]
+    }
+    if len(raw) < len(read):
+        job.warnings.append("Feature lists have no raw data, so their gaps were not filled.")
+    return partial(fill_blocks, cohort.runs, {**raw, **earlier}, request.params, request.screen)
+
+
+def _warn_of_copies(job: Job, ledger: Ledger) -> None:
+    runs = defaultdict(list)
+    for entry in (it for it in ledger.entries if it.identity):
+        runs[entry.identity].append(entry.run)
+    if copies := [some(it, 3).replace(", ", " = ") for it in runs.values() if len(it) > 1]:
+        job.warnings.append(f"Some inputs have the same content, and each counts as a run: {some(copies, 3)}.")

@@ -20,8 +20,8 @@ from mslib.pipelines.mastermap.align import align_leaves
 from mslib.pipelines.mastermap.align_tables import write_alignment
 from mslib.pipelines.mastermap.calibrate import calibrate
 from mslib.pipelines.mastermap.existing import ExistingMap, PartReader
-from mslib.pipelines.mastermap.link import Linked, link_blocks
-from mslib.pipelines.mastermap.write import BlockWriter, finish
+from mslib.pipelines.mastermap.link import Blocks, Linked, link_blocks
+from mslib.pipelines.mastermap.write import BlockWriter, LinkedWriter, finish
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import write_runs
 from mslib.results.schema import definition
@@ -31,12 +31,11 @@ from mslib.steps.align import Leaf
 from mslib.steps.batch_design import read_design
 from mslib.steps.link import FeatureSource, warped_run
 from mslib.steps.link_summary import report_links
-from mslib.steps.mastermap import with_optional_columns
 from mslib.steps.plausibility import check_sharing
 
 WriteBlock = Callable[[int, pd.DataFrame], Counter[str]]
 # Goes back to the raw data for the linked blocks, with each run's warp, and writes them.
-FillGaps = Callable[[Job, Linked, dict[str, Warp], WriteBlock], list[Counter[str]]]
+FillGaps = Callable[[Job, Blocks, dict[str, Warp], WriteBlock], list[Counter[str]]]
 
 
 @dataclass(frozen=True)
@@ -61,8 +60,9 @@ def build_mastermap(job: Job, cohort: Cohort, params: MergeParams, fill_gaps: Fi
     linked, runs = _link(job, cohort, aligned, params)
     write_aligned_runs(job, cohort, runs, *aligned)
     ids = BlockIds.stage(job, cohort.ids, linked, params.ids) if cohort.ids else None
-    writer = BlockWriter(job.draft, runs["run"].tolist(), design, params.matrix, ids.annotate if ids else None)
-    counts = _write(job, aligned, linked, writer, fill_gaps)
+    writer = LinkedWriter(job.draft, runs["run"].tolist(), design, params.matrix, ids.annotate if ids else None)
+    warps = {leaf.name: warp for leaf, warp in zip(aligned.leaves, aligned.alignment.warps)}
+    counts = write_blocks(job, linked, writer, warps, fill_gaps)
     total = finish(job, writer, counts)
     check_sharing(job, total, *aligned, params.link)
     if ids:
@@ -85,23 +85,20 @@ def _link(job: Job, cohort: Cohort, aligned: _Aligned, params: MergeParams) -> t
     if not any(leaf.summary["features"] for leaf in aligned.leaves):
         return None, cohort.runs
     with job.stage("link"):
-        first_id = max([it.first_free_id() for it in cohort.earlier if it.is_extended], default=0)
-        linked, tally = link_blocks(job, *aligned, _sources(job, cohort, *aligned), params.link, first_id)
-    return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q, first_id > 0)
+        linked, tally = link_blocks(job, *aligned, _sources(job, cohort, *aligned), params.link)
+    return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q)
 
 
-def _write(
-    job: Job, aligned: _Aligned, linked: Linked | None, writer: BlockWriter, fill_gaps: FillGaps | None
+def write_blocks(
+    job: Job, blocks: Blocks | None, writer: BlockWriter, warps: dict[str, Warp], fill_gaps: FillGaps | None
 ) -> list[Counter[str]]:
-    write = partial(_write_block, writer)
     with job.stage("fill" if fill_gaps else "write"):
-        if not linked:
-            return [write(0, _no_rows())]
+        if not blocks:
+            return [writer.write(0, _no_rows())]
         if fill_gaps:
-            warps = {leaf.name: warp for leaf, warp in zip(aligned.leaves, aligned.alignment.warps)}
-            return fill_gaps(job, linked, warps, write)
-        work, blocks = partial(_write_linked, linked, write), list(linked.first_ids)
-        return job.engine.map("Writing the MasterMap", work, blocks, on_driver=linked.on_driver, threaded=True)
+            return fill_gaps(job, blocks, warps, writer.write)
+        work = partial(_write_block, blocks, writer)
+        return job.engine.map("Writing the MasterMap", work, blocks.numbers, on_driver=blocks.on_driver, threaded=True)
 
 
 def write_aligned_runs(
@@ -132,14 +129,17 @@ def _sources(job: Job, cohort: Cohort, leaves: Sequence[Leaf], alignment: Alignm
         if not leaf.summary["features"]:
             continue
         if name >= len(cohort.earlier):
-            sources.append(
-                FeatureSource(partial(_load_run, leaf.path, numbers[leaf.name], warp), name, [numbers[leaf.name]])
-            )
+            sources.append(run_source(leaf, name, numbers[leaf.name], warp))
             continue
         earlier, runs = cohort.earlier[name], _usable_runs(cohort.earlier[name], cohort)
         load = partial(_load_earlier, job.engine.share(earlier.reader(numbers, warp)), name, len(cohort.earlier))
-        sources += [FeatureSource(partial(load, *paths), name, runs) for paths in earlier.parts()]
+        sources += [FeatureSource(partial(load, *paths), name, runs) for paths in earlier.blocks()]
     return sources
+
+
+def run_source(leaf: Leaf, place: int, run: int, warp: Warp) -> FeatureSource:
+    """For the leaf at this `place` among all, which is the run of that number."""
+    return FeatureSource(partial(_load_run, leaf.path, run, warp), place, [run])
 
 
 def _load_run(path: str, run: int, warp: Warp) -> dict[str, Any]:
@@ -147,19 +147,15 @@ def _load_run(path: str, run: int, warp: Warp) -> dict[str, Any]:
     return warped_run(run, warp, {name: table[name].to_numpy() for name in table.column_names})
 
 
-def _load_earlier(reader: Shared[PartReader], name: int, maps: int, *paths: str) -> dict[str, Any]:
+def _load_earlier(reader: Shared[PartReader], name: int, maps: int, *paths: list[str]) -> dict[str, Any]:
     features = reader.value.features(*paths)
     group = features.pop("feature_id") * maps + name
     columns = {name: values.to_numpy() for name, values in features.items()}
-    return columns | {"group": group.to_numpy(), "frozen": reader.value.is_extended}
+    return columns | {"group": group.to_numpy(), "frozen": False}
 
 
-def _write_linked(linked: Linked, write: WriteBlock, block: int) -> Counter[str]:
-    return write(block, linked.rows(block))
-
-
-def _write_block(writer: BlockWriter, block: int, rows: pd.DataFrame) -> Counter[str]:
-    return writer.write(block, with_optional_columns(rows))
+def _write_block(blocks: Blocks, writer: BlockWriter, block: int) -> Counter[str]:
+    return writer.write(block, blocks.rows(block))
 
 
 def _no_rows() -> pd.DataFrame:

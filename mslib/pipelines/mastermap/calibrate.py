@@ -10,7 +10,6 @@ import pandas as pd
 
 from mslib.align.link.id_transfer import candidate_pairs
 from mslib.align.rt.families import Alignment
-from mslib.align.rt.guide_tree import FIXED
 from mslib.align.rt.mass_scale import SEARCH_PPM, recalibration_from_ids
 from mslib.align.rt.warp import Warp
 from mslib.mz import log_mz_ppm
@@ -34,17 +33,12 @@ def calibrate(
     matches: Matches,
     params: IdsParams,
 ) -> Alignment:
-    """Each family of aligned runs moves as a whole, unless it holds a MasterMap that is being extended.
-
-    The first leaves are the `earlier` MasterMaps.
-    """
+    """Each family of aligned runs moves as a whole. The first leaves are the `earlier` MasterMaps."""
     warps, families = list(alignment.warps), np.array(alignment.families)
     names = [it.names.values() for it in earlier] + [[leaf.name] for leaf in leaves[len(earlier) :]]
     counts = np.array([sum(matches.in_run[run] for run in runs) for runs in names])
     for family in np.unique(families[counts > 0]):
         members = np.flatnonzero(families == family)
-        if any(leaves[leaf].priority == FIXED for leaf in members.tolist()):
-            continue
         chosen = [it for it in members[np.argsort(-counts[members], kind="stable")][:_MOST_LEAVES] if counts[it]]
         ids = matches.of_runs(job, [leaves[leaf].name for leaf in chosen if leaf >= len(earlier)])
         errors = []

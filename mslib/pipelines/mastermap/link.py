@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from mslib.align.link.consensus import number_rows
@@ -18,14 +20,42 @@ from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, write_frame
 from mslib.spark.shuffle import Layout
 from mslib.steps.align import Leaf
-from mslib.steps.link import LINKED_COLUMNS, TRIAL_RUNS, FeatureSource, LinkPlan, Placed, first_ids_of, plan_links
+from mslib.steps.link import (
+    LINKED_COLUMNS,
+    TRIAL_RUNS,
+    FeatureSource,
+    LinkPlan,
+    Placed,
+    Trial,
+    first_ids_of,
+    plan_links,
+)
 
+_SAVING_OF_FROZEN = 0.5  # a frozen feature has half the columns, and is neither scored nor written
 _FEATURES_IN_A_TASK = 250_000  # of the stage that splits runs into blocks; it bounds a task's memory
+
+
+class Blocks(Protocol):
+    """The m/z blocks of a MasterMap before they are written. Small enough to send to tasks, which read them."""
+
+    @property
+    def draft(self) -> Draft: ...
+    @property
+    def blocks(self) -> MzBlocks: ...
+    @property
+    def model(self) -> LinkModel | None: ...
+    @property
+    def numbers(self) -> list[int]: ...
+    @property
+    def on_driver(self) -> bool: ...
+    def rows(self, block: int, /) -> pd.DataFrame: ...
+    def earlier_gaps(self, block: int, /) -> pd.DataFrame | None: ...
+    def store(self, table: str, frame: pd.DataFrame, block: int, /) -> None: ...
 
 
 @dataclass(frozen=True)
 class Linked:
-    """The outcome of linking. It is small enough to send to tasks, which read its blocks back."""
+    """The outcome of linking, as `Blocks`."""
 
     draft: Draft
     blocks: MzBlocks
@@ -33,6 +63,16 @@ class Linked:
     rates: ErrorRates
     first_ids: dict[int, int]  # for each block that has features
     on_driver: bool
+
+    @property
+    def numbers(self) -> list[int]:
+        return list(self.first_ids)
+
+    def earlier_gaps(self, block: int) -> None:
+        return None
+
+    def store(self, table: str, frame: pd.DataFrame, block: int) -> None:
+        self.draft.write(table, frame, block)
 
     def rows(self, block: int) -> pd.DataFrame:
         rows = read_frame(self.draft.scratch(f"links-{block}"))
@@ -45,16 +85,18 @@ def link_blocks(
     alignment: Alignment,
     sources: Sequence[FeatureSource],
     params: LinkParams,
-    first_id: int,
+    first_id: int = 0,
+    trial: Trial | None = None,
 ) -> tuple[Linked, LinkTally]:
     """At least one leaf must have features."""
     features = sum(leaf.summary["features"] for leaf in leaves)
-    on_driver = features <= params.driver_features
+    on_driver = features - _SAVING_OF_FROZEN * (leaves[0].summary["features"] if trial else 0) <= params.driver_features
 
     def map_sources(work: Callable[[Placed], pd.DataFrame], some: Sequence[Placed]) -> list[pd.DataFrame]:
-        return job.engine.map("Learning tolerances", work, some, on_driver=on_driver or len(some) <= TRIAL_RUNS)
+        here = on_driver or len(some) <= TRIAL_RUNS
+        return job.engine.map("Learning tolerances", work, some, on_driver=here, threaded=True)
 
-    plan, placed = plan_links(leaves, alignment, sources, params, map_sources)
+    plan, placed = plan_links(leaves, alignment, sources, params, map_sources, trial)
     found = job.engine.by_block(
         "Linking",
         plan.split,
@@ -70,9 +112,9 @@ def link_blocks(
     rates = plan.error_rates((read_frame(job.draft.scratch(f"score-counts-{block}")) for block in written), params)
     tallies = job.engine.map("Counting rows", partial(_tally, job.draft, rates), written, on_driver=True, threaded=True)
     first_ids = first_ids_of(dict(zip(written, tallies)), first_id)
-    return Linked(job.draft, plan.blocks, plan.models.aligned, rates, first_ids, on_driver), sum(
-        tallies[1:], tallies[0]
-    )
+    tally = sum(tallies, LinkTally(0, *np.zeros((4, plan.guide.runs))))
+    job.recorded["next_feature_id"] = first_id + tally.new_rows
+    return Linked(job.draft, plan.blocks, plan.models.aligned, rates, first_ids, on_driver), tally
 
 
 def _tally(draft: Draft, rates: ErrorRates, block: int) -> LinkTally:

@@ -17,8 +17,9 @@ from mslib.io.files import fs
 from mslib.io.files.fs import PathLike, as_paths
 from mslib.io.samples.join import join_sheets, load_sheet
 from mslib.params.merge import MergeParams
-from mslib.params.resolve import resolve
+from mslib.params.resolve import as_settings, resolve
 from mslib.pipelines.dataframes.staging import stage_sheet
+from mslib.pipelines.growth.ledger import USED, Entry, Ledger
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
 from mslib.results.result import Result, as_stored
@@ -80,6 +81,7 @@ def merge(
     runs = pd.concat([it.table("runs") for it in earlier]).sort_values("run", ignore_index=True)
     if (twice := runs["path"][runs["status"] != "failed"].duplicated()).any():
         raise UsageError(f"{runs['path'][twice.idxmax()]} is in more than one of the results, and would count twice")
+    inherited = _inherited(earlier, params)
     samples = stage_sheet(samples, out)
     if samples is None:
         sheet = join_sheets([_samples(it) for it in earlier])
@@ -87,13 +89,44 @@ def merge(
         sheet = load_sheet(samples, runs["run"].tolist())
     inputs = [*(it.path(MANIFEST) for it in sources), *as_paths(samples)]
     plan = Plan("merge", out, params, inputs, overwrite=overwrite)
-    return run_job(spark, plan, partial(_stages, runs, sheet, earlier, params))
+    return run_job(spark, plan, partial(_stages, runs, sheet, earlier, params, inherited))
 
 
-def _stages(runs: pd.DataFrame, sheet: pd.DataFrame, earlier: list[ExistingMap], params: MergeParams, job: Job) -> None:
+def _stages(
+    runs: pd.DataFrame,
+    sheet: pd.DataFrame,
+    earlier: list[ExistingMap],
+    params: MergeParams,
+    inherited: dict[str, Any],
+    job: Job,
+) -> None:
     from mslib.pipelines.merge.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
 
+    job.recorded |= inherited
     run_stages(job, runs, sheet, earlier, params)
+
+
+def _inherited(earlier: Sequence[ExistingMap], params: MergeParams) -> dict[str, Any]:
+    """What the manifest takes over, so that a later `--add` knows the runs and treats new ones alike."""
+    entries, searches, owners = list[Entry](), list[dict[str, Any]](), dict[str, tuple[str, str]]()
+    for it in earlier:
+        own = [entry._replace(run=it.names.get(entry.run, entry.run)) for entry in Ledger.of(it.stored).entries]
+        for entry in (entry for entry in own if entry.state == USED and entry.identity):
+            root, path = owners.setdefault(str(entry.identity), (it.stored.root, entry.path))
+            if root != it.stored.root:
+                raise UsageError(f"{entry.path} has the same content as {path} in {root}, and would count twice")
+        entries += own
+        for file in it.stored.manifest.get("id_files", ()):
+            searches.append(file | {"runs": [it.names[run] for run in file["runs"] if run in it.names]})
+    sources = [it.stored for it in earlier]
+    detection = {key: it for key, it in _agreed_parameters(sources).items() if key.startswith(("detect.", "screen."))}
+    screened = {it.manifest["options"].get("screen") for it in sources}
+    return {
+        "ledger": Ledger(entries).as_json(),
+        "id_files": searches,
+        "parameters": as_settings(params) | detection,
+        "options": {"screen": screened.pop()} if screened in ({True}, {False}) else {},
+    }
 
 
 def _agreed_parameters(sources: Sequence[StoredResult]) -> dict[str, Any]:

@@ -18,4 +18,4 @@ def run_stages(job: Job, runs: pd.DataFrame, sheet: pd.DataFrame, maps: list[Exi
             "Results of pda and of lcms measure intensity differently, and only pda keeps isotopes apart."
         )
     write_tics(job, [], maps)
-    build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=gather_matches(job, maps, [], {}, params.ids)), params)
+    build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=gather_matches(job, maps, None)), params)

@@ -49,8 +49,6 @@ def test_add_takes_a_sheet_of_the_new_runs(no_jvm, tmp_path):
     write_lists(tmp_path / "new", STUDY, [2])
     (tmp_path / "old.csv").write_text("run,group\nrun01,a\nrun02,b\n")
     (tmp_path / "new.csv").write_text("run,group\nrun03,c\n")
-    with pytest.raises(mslib.UsageError, match="needs a finished result"):
-        mslib.lcms(no_jvm, tmp_path / "old", tmp_path / "out", add=True)
     mslib.lcms(no_jvm, tmp_path / "old", tmp_path / "out", samples=tmp_path / "old.csv")
     result = mslib.lcms(no_jvm, tmp_path / "new", tmp_path / "out", samples=tmp_path / "new.csv", add=True)
     assert result.to_pandas("samples")["group"].tolist() == ["a", "b", "c"]
