@@ -10,10 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mslib.io.export.escape import cell, line
+from mslib.io.export.escape import cell, distinct, line
 from mslib.io.files import fs
 
 MATRIX = "matrix.tsv"
+# All that may lead, so that a header stays the same when identifications are added.
+LEADING = ("feature_id", "mz", "charge", "rt", "sequence", "protein")
 _MOST_CELLS = 20_000_000  # formatted at once; it bounds a task's memory
 Part = tuple[pd.DataFrame, pd.DataFrame]
 
@@ -29,10 +31,10 @@ def write_matrix(path: str, columns: Sequence[str], parts: Iterable[Part], *, ha
     with fs.open_write(path) as stream:
         for number, (rows, cells) in enumerate(parts):
             if number == 0 and has_header:
-                stream.write(line([*rows.columns, *columns], "\t").encode())
+                stream.write(line([*rows.columns, *distinct(columns, [*LEADING, *rows.columns])], "\t").encode())
             key, name, value = (cells.iloc[:, place] for place in range(3))
-            codes, distinct = pd.factorize(name)
-            row, column = pd.Index(rows.iloc[:, 0]).get_indexer(key), names.get_indexer(distinct)[codes]
+            codes, present = pd.factorize(name)
+            row, column = pd.Index(rows.iloc[:, 0]).get_indexer(key), names.get_indexer(present)[codes]
             kept = np.flatnonzero((row >= 0) & (column >= 0) & value.notna().to_numpy())
             kept = kept[np.argsort(row[kept] * len(names) + column[kept], kind="stable")]
             row, column, values = row[kept], column[kept], value.to_numpy()[kept]

@@ -22,7 +22,8 @@ def write(stream: BinaryIO, source: FeatureMap) -> None:
         import h5py
     except ImportError:
         raise UsageError("this format needs the anndata package: pip install 'mslib-spark[anndata]'") from None
-    columns = source.columns[["sample", "path"]].join(source.labels, rsuffix="_label")
+    labels = source.labels.rename(columns={"path": "path_label"})
+    columns = pd.concat([source.columns[["sample", "path"]], labels], axis=1)
     features = source.features.drop(columns=[] if len(source.identified) else ["sequence", "peptidoform", "protein"])
     annotated = anndata.AnnData(
         obs=_storable(columns, source.columns["name"]), var=_storable(features, features["feature_id"])

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from itertools import count
 from typing import Any, BinaryIO
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from mslib._version import __version__
 from mslib.io.export.consensus_map import FeatureMap, accessions, as_uri, mass_shifts, write_text
@@ -27,7 +27,8 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
     )
     for number, (name, path) in enumerate(zip(source.columns["name"], source.columns["path"])):
         # A source has no name but its location, so a path that would not tell the run gives way to the name.
-        location = as_uri(path) if names.run_name(path) == name else quote(name, safe="", errors="replace")
+        uri = as_uri(path)
+        location = uri if names.run_name(unquote(uri)) == name else quote(name, safe="", errors="replace")
         yield f'<source id="{number}" location="{location}"/>\n'
     yield f'</feature_source_list>\n<aligned_features count="{len(source.features)}">\n'
     member_ids = count(int(source.features["feature_id"].max()) + 1)  # both kinds of feature share one set of ids

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.io.files import fs
+from mslib.io.files.local import on_disk
 
 CELLS_AT_ONCE = 1 << 18  # empirical; bounds the memory
 
@@ -58,7 +59,9 @@ def write_text(stream: BinaryIO, pieces: Iterable[str]) -> None:
 
 
 def as_uri(path: str) -> str:
-    return quote(path, safe="/:", errors="replace") if fs.is_uri(path) else "file://" + quote(path, errors="replace")
+    if fs.is_uri(path):
+        return quote(path, safe="/:", errors="replace")
+    return "file://" + quote(on_disk(path), errors="surrogateescape")
 
 
 def accessions(protein: str) -> list[str]:

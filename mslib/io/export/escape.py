@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _XML_ESCAPES = str.maketrans(
@@ -25,6 +25,18 @@ def cell(text: str, separator: str) -> str:
 def line(texts: Iterable[str], separator: str) -> str:
     """A row of text cells, such as a header, with its line end."""
     return separator.join(cell(text, separator) for text in texts) + "\n"
+
+
+def distinct(names: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
+    """The names, with `_` added to one that is reserved, or that its apostrophe would make the same as another."""
+    given, taken, found = set(names), set(reserved), []
+    for name in names:
+        text = not_a_formula(name)
+        while text in taken or (text != name and text in given):
+            text += "_"
+        taken.add(text)
+        found.append(text)
+    return found
 
 
 def bare_cell(text: str) -> str:

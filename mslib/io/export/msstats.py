@@ -27,7 +27,7 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
     used = (source.columns["size"] > 0).to_numpy()  # MSstats cannot normalise a run that has no values
     runs = [
         escape.line(cells, ",")[:-1]
-        for *cells, is_used in zip(condition, replicate, source.columns["name"], used)
+        for *cells, is_used in zip(condition, replicate, escape.distinct(list(source.columns["name"])), used)
         if is_used
     ]
     wanted = _one_feature_per_ion(source)

@@ -2,7 +2,7 @@
 
 Files are written once, front to back, because object stores and /Volumes allow nothing else.
 Failures are OSError, whatever the store. Each request is tried again after a fault. A stream that is being written
-cannot be, so whoever writes one repeats the whole with `retried`.
+cannot be, so whoever writes one repeats the whole with `retried`. Paths come back in their `printable` spelling.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ import pyarrow.fs as pafs
 from mslib._faults import retried
 from mslib.errors import UsageError
 from mslib.io.files import stores
+from mslib.io.files.local import SHARED_MOUNTS, Disk, on_disk, printable
 from mslib.io.files.resuming import ResumingReader
 
 PathLike = str | os.PathLike[str]
@@ -31,7 +32,6 @@ PathLike = str | os.PathLike[str]
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-SHARED_MOUNTS = ("/Volumes/", "/dbfs/")  # object stores that Databricks shows as folders
 _READ_BYTES = 1 << 20  # each read from an object store is a request
 _REQUESTS_AT_ONCE = 16  # empirical
 _LARGEST_COPY = 5_000_000_000  # bytes; S3 copies at most 5 GB in one request
@@ -57,10 +57,10 @@ def absolute(path: str | os.PathLike[str]) -> str:
     """The spelling of a path that means the same on an executor."""
     text = os.fspath(path)
     if text.startswith("file:/"):
-        text = unquote(urlsplit(text).path)
+        text = unquote(urlsplit(text).path, errors="surrogateescape")
     elif text.startswith("dbfs:/"):
         text = text[5:] if text.startswith("dbfs:/Volumes/") else "/dbfs" + text[5:]
-    return text.rstrip("/") if is_uri(text) else os.path.abspath(os.path.expanduser(text))
+    return printable(text.rstrip("/") if is_uri(text) else os.path.abspath(os.path.expanduser(text)))
 
 
 def join(folder: str, *names: str) -> str:
@@ -77,7 +77,7 @@ def parent(path: str) -> str:
 
 def _resolve(path: str) -> tuple[pafs.FileSystem, str]:
     if not is_uri(path):
-        return pafs.LocalFileSystem(), os.path.abspath(path)
+        return Disk(), printable(os.path.abspath(path))
     scheme, rest = path.split("://", 1)
     bucket, _, key = rest.partition("/")
     store, root = stores.store_of(scheme.lower(), bucket)
@@ -91,8 +91,12 @@ def _entry(path: str, info: pafs.FileInfo) -> Entry:
 def _request(path: str, action: Callable[[], Value]) -> Value:
     @retried
     def attempt() -> Value:
-        with stores.with_numbered_errors(path):
-            return action()
+        try:
+            with stores.with_numbered_errors(path):
+                return action()
+        except OSError as error:
+            error.filename = printable(str(error.filename))
+            raise
 
     return attempt()
 
@@ -133,7 +137,9 @@ def each(action: Callable[[Item], Value], items: Iterable[Item], path_of: Callab
 def open_read(path: str) -> BinaryIO:
     """A seekable stream of the bytes as stored."""
     if not is_uri(path):
-        return io.BufferedReader(ResumingReader(partial(open, path, "rb", buffering=0), partial(_request, path)))
+        return io.BufferedReader(
+            ResumingReader(partial(open, on_disk(path), "rb", buffering=0), partial(_request, path))
+        )
     store, inner = _resolve(path)
     return io.BufferedReader(
         ResumingReader(partial(store.open_input_file, inner), partial(_request, path)), _READ_BYTES
@@ -153,7 +159,7 @@ def open_write(path: str) -> Iterator[BinaryIO]:
 
     def create() -> BinaryIO:
         _make_folder(store, parent(inner))
-        return store.open_output_stream(inner, compression=None) if is_uri(path) else open(inner, "wb")
+        return store.open_output_stream(inner, compression=None) if is_uri(path) else open(on_disk(inner), "wb")
 
     try:
         stream = _request(path, create)
@@ -230,7 +236,7 @@ def _copy_within(store: pafs.FileSystem, source: str, new: str) -> None:
 
 def _make_folder(store: pafs.FileSystem, folder: str) -> None:
     if store.type_name == "local":
-        os.makedirs(folder, exist_ok=True)
+        os.makedirs(on_disk(folder), exist_ok=True)
     elif store.type_name not in stores.WRITES_WHOLE:
         store.create_dir(folder)
 
@@ -263,4 +269,4 @@ def as_paths(paths: object) -> list[str]:
     listed: list[Any] = list(paths) if is_several else [paths]  # type: ignore[call-overload]
     if wrong := [it for it in listed if not isinstance(it, str | os.PathLike)]:
         raise UsageError(f"a path or a list of paths is needed here, not a {type(wrong[0]).__name__}")
-    return [os.fspath(path) for path in listed]
+    return [printable(os.fspath(path)) for path in listed]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import re
 
+from mslib.io.files.local import printable, unescaped
 from mslib.io.files.streams import Unreadable
 
 RAW_RUNS = (".mzml", ".mzxml", ".cdf", ".nc", ".netcdf")
@@ -25,7 +25,9 @@ def without_extensions(path: str) -> str:
 
 def run_name(path: str) -> str:
     """The file name without its folders (Windows ones too) and extensions."""
-    return without_extensions(re.split(r"[/\\]", path.rstrip("/\\"))[-1])
+    name = path.rstrip("/\\").rpartition("/")[2]
+    is_from_windows = "\\" in unescaped(name) or name[1:3] == ":\\"  # or else a backslash spells a byte
+    return without_extensions(name.rpartition("\\")[2] if is_from_windows else name)
 
 
 def extension(path: str) -> str:
@@ -34,14 +36,9 @@ def extension(path: str) -> str:
     return dot + last if dot else ""
 
 
-def printable(path: str) -> str:
-    """A name that is not UTF-8 on disk, spelled so that it can be stored."""
-    return os.fsencode(path).decode("utf-8", "backslashreplace")
-
-
 def safe_member_name(name: str) -> str:
     parts = [part for part in re.split(r"[/\\]", name) if part not in ("", ".")]
     if ".." in parts or not parts or "\0" in name:
         raise Unreadable(f"its member {name!r} would land outside the archive's folder")
     # Names in an unknown encoding must still be text in the result's tables.
-    return "/".join(parts).encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return printable("/".join(parts))
