@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from mslib._version import __version__
 from mslib.errors import InputError
 from mslib.io.files import fs
+from mslib.io.files.work import own
 from mslib.pipelines.inputs import map_inputs
 from mslib.results.store import WORK, plain, write_json
 from mslib.spark.engine import Engine
@@ -64,7 +65,7 @@ class Cache:
 
     def prune(self) -> None:
         """Drop the entries that this job has not asked for, each one's summary first."""
-        unused = [it.path for it in fs.listing(self._folder) if fs.name(it.path).split(".")[0] not in self._used]
+        unused = [path for path in own(self._root, "cache") if fs.name(path).split(".")[0] not in self._used]
         fs.each(fs.remove, (path for path in unused if path.endswith(".json")))
         fs.each(fs.remove, (path for path in unused if not path.endswith(".json")))
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mslib.errors import UsageError
-from mslib.io.files import fs
+from mslib.io.files import fs, work
 from mslib.results.schema import table_names
-from mslib.results.store import MANIFEST, WORK, StoredResult
+from mslib.results.store import MANIFEST, StoredResult
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,13 @@ def check_folder(plan: Plan) -> None:
     entry = fs.stat(plan.out)
     if entry and not entry.is_folder:
         raise UsageError(f"{plan.out} is a file; --out takes a folder")
-    names = {fs.name(entry.path) for entry in fs.listing(plan.out)}
-    if names & {MANIFEST, WORK}:
+    work.check(plan.out)
+    children = fs.listing(plan.out)
+    names = {fs.name(entry.path) for entry in children}
+    if work.holds_result(children) or (MANIFEST in names and StoredResult.find(plan.out)):
         return
-    if taken := names & {"matrix.tsv", "report.html", *table_names()}:
+    taken = names & {"matrix.tsv", "report.html", *table_names()}
+    if taken and not work.holds_result(fs.listing(plan.out)):  # another job may have ended its commit meanwhile
         raise UsageError(f"{plan.out} holds '{min(taken)}', which the result would replace; choose another --out")
-    if any(path.startswith(f"{plan.out}/") for path in plan.inputs):
+    if any(path.startswith(f"{plan.out}/") and not work.is_own(plan.out, path) for path in plan.inputs):
         raise UsageError(f"{plan.out} holds the inputs; give the result a folder of its own")

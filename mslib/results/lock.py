@@ -14,9 +14,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from mslib.errors import MslibError
-from mslib.io.files import fs
+from mslib.io.files import fs, work
+from mslib.io.files.local import on_disk
+from mslib.io.files.work import WORK
 
-WORK = "_work"  # the folder, inside a result, of all that is not the result itself
 LEASE_SECONDS = 120.0
 _RENEWALS = 12  # in that time, so that a slow object store does not lose it, and a second job soon sees that it lives
 _LOOKS = 60  # in that time, at a lease that may be a dead job's
@@ -25,6 +26,7 @@ _leases: dict[str, str] = {}  # those that this process holds, by result
 
 @contextmanager
 def exclusive(root: str) -> Iterator[None]:
+    work.claim(root)
     with ExitStack() as stack:
         if fs.is_remote(root) or not _lock_file(root, stack):  # a volume's file locks hold on one machine only
             stack.enter_context(_lease(root))
@@ -39,8 +41,7 @@ def require_held(root: str) -> None:
 
 def _lock_file(root: str, stack: ExitStack) -> bool:
     """The system's lock, which ends with the process however it ends. False where the filesystem has none."""
-    os.makedirs(fs.join(root, WORK), exist_ok=True)
-    file = stack.enter_context(open(fs.join(root, WORK, "lock"), "wb"))  # noqa: SIM115
+    file = stack.enter_context(open(on_disk(fs.join(root, WORK, "lock")), "ab"))  # noqa: SIM115
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -69,7 +70,7 @@ def _lease(root: str) -> Iterator[None]:
     try:
         now = (own.modified_ns if (own := fs.stat(mine)) else 0) or time.time_ns()  # the store's clock, not ours
         for lease in fs.listing(folder):
-            if lease.path != mine and not fs.name(lease.path).startswith("."):
+            if lease.path != mine and work.is_own(root, lease.path) and not fs.name(lease.path).startswith("."):
                 _outwait(root, lease, (now - lease.modified_ns) / 1e9 if lease.modified_ns else 0)
                 fs.remove(lease.path)
         _leases[root] = mine

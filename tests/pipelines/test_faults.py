@@ -144,7 +144,8 @@ def test_jobs_read_from_and_commit_to_a_model_of_each_store(kind, model_store, n
         there = mslib.lcms(no_jvm, f"model://bucket/{inputs}", "model://bucket/result", add=add)
         assert_same_tables(there.path, mslib.lcms(no_jvm, here, tmp_path / "out", add=add).path)
     left = {it.removeprefix("bucket/result/") for it in store.files if it.startswith("bucket/result/")}
-    assert {it for it in left if not it.startswith("_work/cache/")} == {*there.manifest["files"], "manifest.json"}
+    expected = {*there.manifest["files"], "manifest.json", "_work/.mslib"}
+    assert {it for it in left if not it.startswith("_work/cache/")} == expected
 
 
 @pytest.mark.parametrize("job", ["lcms", "maldi"])

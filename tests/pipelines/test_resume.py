@@ -199,7 +199,7 @@ def volume(tmp_path, monkeypatch):
 
 def test_a_retry_waits_for_the_lease_of_a_dead_job_on_another_machine(no_jvm, volume, monkeypatch):
     monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
-    lease = volume / f"_work/leases/0_1_not-{socket.gethostname()}"
+    lease = volume / f"_work/leases/{'0' * 32}_1_not-{socket.gethostname()}"
     fs.write_bytes(str(lease), b"")
     renewed = lease.stat().st_mtime
     assert_completed_by_a_rerun(no_jvm, str(volume))

@@ -6,7 +6,8 @@ import fnmatch
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache
 from itertools import compress, takewhile
 from typing import NamedTuple
@@ -15,11 +16,12 @@ from mslib._faults import is_fault, retried
 from mslib._warnings import warn
 from mslib._wording import some
 from mslib.errors import UsageError
-from mslib.io.files import fs, names, parts
+from mslib.io.files import fs, local, names, parts, work
 
 _VENDOR_FORMATS = (".raw", ".wiff", ".wiff2", ".d", ".baf", ".tdf", ".lcd")
 _CLUTTER = (".", "~$", "__MACOSX", "lost+found")
 _CONVERT = "vendor files have to be converted to mzML first, for instance with msconvert"
+_OF_A_RESULT = re.compile(r"\w+/part-\d{6}\.parquet|(\w+_)?matrix\.tsv|manifest\.json|report\.html")
 _Lister = Callable[[str], list[fs.Entry]]
 
 
@@ -49,12 +51,14 @@ def find_inputs(
     """
     if not patterns:
         raise UsageError("no input was given")
-    accepts_table = cache(accepts)
+    patterns, accepts_table = fs.as_paths(patterns), cache(accepts)
 
     def is_wanted(path: str) -> bool:  # a part may be empty, so its table is judged as a whole
         return accepts_table(parts.top_folder(path)) if joins_parts and parts.is_part(path) else accepts(path)
 
-    files = [entry for pattern in patterns for entry in _expand(os.fspath(pattern), is_wanted)]
+    files = [entry for pattern in patterns for entry in _expand(pattern, is_wanted)]
+    if not files:
+        raise UsageError(f"{patterns[0]} holds no input for this command: it has only mslib's own files")
     entries = {entry.path: entry for entry in (parts.with_parts_joined(files) if joins_parts else files)}
     paths = narrow(list(entries))
     found = zip(name_runs(paths), (entries[path] for path in paths))
@@ -65,7 +69,7 @@ def name_runs(paths: Sequence[str]) -> list[str]:
     """File names without extensions; where they collide or are "fid", relative paths, with extensions if need be."""
     levels = zip(*(path.split("/")[:-1] for path in paths))
     root = "/".join(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
-    relative = [names.printable(path[len(root) :].lstrip("/")) for path in paths]
+    relative = [path[len(root) :].lstrip("/") for path in paths]
     runs = [names.without_extensions(fs.name(path)) for path in relative]
     for longer in (names.without_extensions, str):
         uses = Counter(runs)
@@ -76,34 +80,70 @@ def name_runs(paths: Sequence[str]) -> list[str]:
 def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
     if not pattern:
         raise UsageError("an input path is empty")
-    path = fs.absolute(pattern)
+    path, skipped = fs.absolute(pattern), list[str]()
     try:
         entry = fs.stat(path)
         if entry and not entry.is_folder:
             return [entry]
-        matches = [entry] if entry else _glob(path)
+        if entry and fs.name(path) == work.WORK and work.is_mslibs(fs.parent(path)):  # a shell's `runs/*` names it
+            return _accepted(list(_others_in(path)), accepts)
+        matches = [entry] if entry else _glob(path, skipped)
         above, children_of = (_identity(path), _lister(path)) if entry else (frozenset(), None)
         tops = children_of(path) if children_of else matches
-        files = [file for match in tops for file in _walk(match, above, children_of)]
+        files = [file for match in tops for file in _walk(match, skipped, above, children_of)]
     except OSError as error:
         raise UsageError(f"{pattern} cannot be listed: {error.strerror or error}") from None
+    for folder in sorted(set(skipped)):
+        _mention_inputs_in(folder, accepts)
     if not matches:
         raise UsageError(f"nothing matches {pattern}" if re.search("[*?]", pattern) else f"{pattern} does not exist")
-    found = list(compress(files, fs.each(accepts, (file.path for file in files))))
+    found = _accepted(files, accepts)
     vendor = {names.run_name(item.path) for item in matches + files if names.extension(item.path) in _VENDOR_FORMATS}
     if not found:
-        seen = some((fs.name(file.path) for file in files), 3)
-        cause = _CONVERT if vendor else f"it has only {seen}" if files else "it has no files"
+        seen = some([*(fs.name(file.path) for file in files), *map(fs.name, skipped)], 3)
+        cause = _CONVERT if vendor else f"it has only {seen}" if files or skipped else "it has no files"
         raise UsageError(f"{pattern} holds no input for this command: {cause}")
     if unconverted := sorted(vendor - {names.run_name(file.path) for file in found} - {"analysis"}):
         warn(f"Passed over {some(unconverted)} in {pattern}: {_CONVERT}.")
     return found
 
 
+def _accepted(files: list[fs.Entry], accepts: Callable[[str], bool]) -> list[fs.Entry]:
+    return list(compress(files, fs.each(accepts, (file.path for file in files))))
+
+
+def _mention_inputs_in(skipped: str, accepts: Callable[[str], bool]) -> None:
+    with suppress(PermissionError, FileNotFoundError):  # it may be another user's, or its job may be at work
+        if inputs := _accepted(list(_others_in(skipped)), accepts):
+            what = "a work folder" if fs.name(skipped) == work.WORK else "an mslib result"
+            shown = some((file.path[len(skipped) + 1 :] for file in inputs), 3)
+            warn(f"Passed over {shown} in {skipped}, which is {what}. To use such files, name them or move them.")
+
+
+def _others_in(folder: str) -> Iterator[fs.Entry]:
+    """The files in a result or a `_work` that mslib did not write."""
+    root, nested = fs.parent(folder), list[str]()
+    is_used = fs.name(folder) == work.WORK and work.is_mslibs(root)
+    for child in _children(folder):
+        if is_used and fs.name(child.path) in work.OWN_NAMES and fs.name(child.path) != "inputs":  # a user's word too
+            continue
+        for file in _walk(child, nested, _identity(folder)):
+            if not _OF_A_RESULT.fullmatch(file.path[len(folder) + 1 :]) and not work.is_own(root, file.path):
+                yield file
+    if (inner := fs.join(folder, work.WORK)) in nested:
+        yield from _others_in(inner)
+
+
 def _walk(
-    entry: fs.Entry, above: frozenset[tuple[int, int]] = frozenset(), children_of: _Lister | None = None
+    entry: fs.Entry,
+    skipped: list[str],
+    above: frozenset[tuple[int, int]] = frozenset(),
+    children_of: _Lister | None = None,
 ) -> Iterator[fs.Entry]:
-    """The files in and under a folder. `above` identifies the folders that hold it, to end loops of links."""
+    """The files in and under a folder, without results and `_work` folders, which are added to `skipped`.
+
+    `above` identifies the folders that hold it, to end loops of links.
+    """
     if not entry.is_folder:
         yield entry
         return
@@ -111,10 +151,15 @@ def _walk(
     if identity & above:
         return
     children_of = children_of or _lister(entry.path)
-    children = children_of(entry.path)
-    if not _is_result(children):
-        for child in children:
-            yield from _walk(child, above | identity, children_of)
+    if _is_work(entry) or work.holds_result(children := children_of(entry.path)):
+        skipped.append(entry.path)
+        return
+    for child in children:
+        yield from _walk(child, skipped, above | identity, children_of)
+
+
+def _is_work(entry: fs.Entry) -> bool:
+    return entry.is_folder and fs.name(entry.path) == work.WORK
 
 
 def _lister(top: str) -> _Lister:
@@ -129,7 +174,7 @@ def _lister(top: str) -> _Lister:
 
 
 def _identity(folder: str) -> frozenset[tuple[int, int]]:
-    status = None if fs.is_uri(folder) else os.stat(folder)
+    status = None if fs.is_uri(folder) else os.stat(local.on_disk(folder))
     return frozenset([(status.st_dev, status.st_ino)] if status and status.st_ino else [])
 
 
@@ -138,32 +183,21 @@ def _children(folder: str) -> list[fs.Entry]:
     """Without hidden files, Office's lock files and the folders that archivers and file systems leave."""
     if fs.is_uri(folder):
         return [entry for entry in fs.listing(folder) if not fs.name(entry.path).startswith(_CLUTTER)]
-    with os.scandir(folder) as items:  # several times faster than Arrow, and a MALDI study has many folders
-        return sorted(_local_entry(item) for item in items if not item.name.startswith(_CLUTTER))
+    return sorted(_local_entry(path, item) for path, item in local.scan(folder) if not item.name.startswith(_CLUTTER))
 
 
-def _local_entry(item: os.DirEntry[str]) -> fs.Entry:
+def _local_entry(path: str, item: os.DirEntry[str]) -> fs.Entry:
     try:
-        if item.is_dir():
-            return fs.Entry(item.path, 0, 0, True)
-        return fs.Entry(item.path, item.stat().st_size, item.stat().st_mtime_ns, False)
+        if item.is_dir():  # needs no request, and a MALDI study has many folders
+            return fs.Entry(path, 0, 0, True)
+        return fs.Entry(path, item.stat().st_size, item.stat().st_mtime_ns, False)
     except OSError as error:
         if is_fault(error):
             raise
-        return fs.Entry(item.path, 0, 0, False)  # a link whose target is gone is still an input, to be reported
+        return fs.Entry(path, 0, 0, False)  # a link whose target is gone is still an input, to be reported
 
 
-def _is_result(children: Iterable[fs.Entry]) -> bool:
-    for child in children:
-        name = fs.name(child.path)
-        if name == "_work" and child.is_folder:
-            return True
-        if name == "manifest.json" and child.size and b'"mslib_version"' in fs.read_bytes(child.path):
-            return True
-    return False
-
-
-def _glob(path: str) -> list[fs.Entry]:
+def _glob(path: str, skipped: list[str]) -> list[fs.Entry]:
     magic = re.search(r"[*?\[]", path)
     if not magic:
         return []
@@ -171,18 +205,24 @@ def _glob(path: str) -> list[fs.Entry]:
     root = fs.stat(path[:start] or "/")
     matches = [root] if root else []
     for part in path[start + 1 :].split("/"):
-        matches = [found for match in matches if match.is_folder for found in _matching(match, part)]
+        matches = [found for match in matches if match.is_folder for found in _matching(match, part, skipped)]
     return matches
 
 
-def _matching(folder: fs.Entry, part: str) -> list[fs.Entry]:
+def _matching(folder: fs.Entry, part: str, skipped: list[str]) -> list[fs.Entry]:
     if literal := fs.stat(fs.join(folder.path, part)):
         return [literal]
     if part == "**":
-        below = {fs.parent(file.path) for file in _walk(folder)}
+        below = {fs.parent(file.path) for file in _walk(folder, skipped)}
         return [fs.Entry(path, 0, 0, True) for path in sorted(_with_ancestors(below, folder.path))]
     children = _children(folder.path)
-    return [] if _is_result(children) else [c for c in children if fnmatch.fnmatchcase(fs.name(c.path), part)]
+    if work.holds_result(children):
+        skipped.append(folder.path)
+        return []
+    wanted = local.unescaped(part)  # so that `?` stands for one byte, as in a shell
+    matches = [it for it in children if fnmatch.fnmatchcase(local.unescaped(fs.name(it.path)), wanted)]
+    skipped += [it.path for it in matches if _is_work(it)]
+    return [it for it in matches if not _is_work(it)]
 
 
 def _with_ancestors(folders: set[str], top: str) -> set[str]:

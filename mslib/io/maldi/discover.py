@@ -15,7 +15,6 @@ from mslib._faults import retried
 from mslib.errors import InputError
 from mslib.io.files import archives, download, fs, names
 from mslib.io.files.discover import InputFile, find_inputs, name_runs
-from mslib.io.files.names import printable
 from mslib.io.files.streams import Unreadable
 from mslib.io.maldi import bruker_flex, offset_arrays, spots, text
 from mslib.io.maldi.spots import TABLE, Spot
@@ -155,7 +154,7 @@ def run_names(paths: Sequence[str]) -> list[str]:
     above = [path.rsplit("/", _FLEX_LEVELS)[0] + "/" for path, flex in zip(paths, is_flex) if flex]
     root = os.path.commonprefix(above).rfind("/") + 1  # noqa: RUF071 (addresses are among them)
     others = iter(name_runs([path for path, flex in zip(paths, is_flex) if not flex]))
-    return [printable(fs.parent(path[root:])) or "fid" if flex else next(others) for path, flex in zip(paths, is_flex)]
+    return [fs.parent(path[root:]) or "fid" if flex else next(others) for path, flex in zip(paths, is_flex)]
 
 
 def spectra_in(file: Spot, scratch: str) -> list[Spot]:

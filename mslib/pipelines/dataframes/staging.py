@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,7 +18,7 @@ import pyarrow.parquet as pq
 
 from mslib.errors import UsageError
 from mslib.io.features.discover import find_runs
-from mslib.io.files import fs
+from mslib.io.files import fs, work
 from mslib.io.files.discover import InputFile
 from mslib.io.files.fs import PathLike
 from mslib.pipelines.dataframes.run_rows import (
@@ -30,7 +31,6 @@ from mslib.pipelines.dataframes.run_rows import (
 )
 from mslib.pipelines.dataframes.sheet_rows import sheet_table
 from mslib.pipelines.plan import Plan, check_folder
-from mslib.results.store import WORK
 from mslib.spark.columns import find_columns, has_arrays, is_frame, is_spark_frame, select_columns
 from mslib.spark.keyed import Keyed
 
@@ -77,19 +77,21 @@ def stage_sheet(samples: Any, out: str) -> str | None:
 
 
 def is_staged(path: str, out: str) -> bool:
-    return fs.parent(path) == _folder(out)
+    return fs.parent(path) == _folder(out) and work.is_own(out, path)
 
 
 def prune(out: str, used: Collection[str]) -> None:
-    fs.each(fs.remove, {it.path for it in fs.listing(_folder(out))} - set(used))
+    fs.each(fs.remove, set(work.own(out, "inputs")) - set(used))
 
 
 def _folder(out: str) -> str:
-    return fs.join(out, WORK, "inputs")
+    return fs.join(out, work.WORK, "inputs")
 
 
 def _checked_folder(out: str) -> str:
     check_folder(Plan("", out, None, ()))
+    with _writing(out):
+        work.claim(out)
     return _folder(out)
 
 
@@ -107,9 +109,15 @@ def _keep(folder: str, name: str, table: pa.Table) -> fs.Entry:
     content = buffer.getvalue()
     readable = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:_LONGEST_NAME]
     path = fs.join(folder, f"{readable}.{hashlib.sha256(content).hexdigest()[:16]}.parquet")
-    try:
+    with _writing(folder):
         if (entry := fs.stat(path)) is None or entry.size != len(content):
             fs.write_bytes(path, content)
         return fs.stat(path) or fs.Entry(path, len(content), 0, False)
+
+
+@contextmanager
+def _writing(folder: str) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise UsageError(f"{folder} cannot be written: {error.strerror or error}") from None
