@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from mslib.errors import UsageError
 from mslib.io.files import fs
@@ -75,9 +76,10 @@ def holds_result(children: Sequence[fs.Entry]) -> bool:
         return True
     if (folder := named.get(WORK)) is None or not folder.is_folder:
         return False
-    return _mentions(fs.stat(fs.join(folder.path, _JOURNAL)), b'"outdated"') or (
-        "runs" in named and fs.exists(fs.join(named["runs"].path, "part-000000.parquet"))
-    )
+    with suppress(PermissionError):  # another user's `_work` must not hide the runs beside it
+        if _mentions(fs.stat(fs.join(folder.path, _JOURNAL)), b'"outdated"'):
+            return True
+    return "runs" in named and fs.exists(fs.join(named["runs"].path, "part-000000.parquet"))
 
 
 def is_own(root: str, path: str) -> bool:
