@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 from mslib.io.files import fs, names
-from mslib.pipelines.dataframes.staging import staged_run
+from mslib.pipelines.dataframes.staging import is_staged
 from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNREADABLE, USED, Entry, Ledger, exists
 
 _Key = Callable[[Entry], Hashable]
@@ -111,7 +111,7 @@ class _Reconciliation:
     def _gives_way(self, run: Entry, file: Entry) -> bool:
         """A name alone says little: each batch's folder may have its own "blank", and old ones get archived."""
         is_in_its_place = _folder(file) in {_folder(run), *self.moved_to[_folder(run)]}
-        has_moved = _folder(file) != _folder(run) or staged_run(run.path) is not None
+        has_moved = _folder(file) != _folder(run) or is_staged(run.path)
         return is_in_its_place and run.path not in self.paths and (has_moved or not exists(run))
 
     def _admit(self, files: list[Entry]) -> None:
@@ -156,4 +156,6 @@ def _folder(entry: Entry) -> str:
 
 def _name(entry: Entry) -> str:
     """What stays of a path when the file is compressed, converted or moved."""
-    return staged_run(entry.path) or "#".join(map(names.without_extensions, fs.name(entry.path).split("#")))
+    if is_staged(entry.path):  # named by its content
+        return entry.run.removeprefix(f"{fs.name(_folder(entry))}/")
+    return "#".join(map(names.without_extensions, fs.name(entry.path).split("#")))
