@@ -91,6 +91,7 @@ def _run_job(command: str, options: dict[str, Any]) -> int:
     started = time.perf_counter()
     if "settings" in options:
         options["settings"] = dict(options["settings"] or ())
+    from mslib.io.files.local import printable
     from mslib.results.catalog import quoted_schema
     from mslib.spark.engine import Engine
     from mslib.spark.session import check_master
@@ -103,7 +104,7 @@ def _run_job(command: str, options: dict[str, Any]) -> int:
         quoted_schema(schema)
     result = getattr(mslib, command)(Engine(master=master, progress=True), **options)
     if command == "export":
-        print(f"Wrote {options['out']}")
+        print(f"Wrote {printable(options['out'])}")
         return DONE
     status = _summarise(result, command, time.perf_counter() - started, is_strict) if result._is_news else DONE
     if schema is not None:

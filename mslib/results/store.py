@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from mslib import _receipts as receipts
 from mslib._faults import is_fault, retried
 from mslib.errors import InputError, MslibError, UsageError
-from mslib.io.files import fs
+from mslib.io.files import fs, work
 from mslib.results.lock import WORK, require_held
 from mslib.results.schema import conform
 
@@ -104,7 +104,7 @@ class StoredResult:
     def open(cls, root: str) -> StoredResult:
         stored = cls.find(root)
         if stored is None:
-            unfinished = fs.exists(fs.join(root, WORK))
+            unfinished = work.is_mslibs(root)
             cause = "its job has not finished" if unfinished else f"it has no {MANIFEST}"
             raise UsageError(f"{root} is not a result: {cause}" if fs.exists(root) else f"{root} does not exist")
         return stored
@@ -268,9 +268,8 @@ class Draft:
         require_held(self.root)
         if journal := _Journal.find(self.root):
             journal.carry_out()
-        for folder in (_STAGING, _SCRATCH):
-            with suppress(OSError):  # a dead job's task may be writing there; a later job clears it
-                fs.remove(fs.join(self.root, folder))
+        with suppress(OSError):  # a dead job's task may be writing there; a later job clears it
+            work.clear(self.root)
 
 
 class _Journal(NamedTuple):

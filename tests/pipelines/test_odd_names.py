@@ -14,6 +14,8 @@ from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS
 from mslib.io.files import fs
 from mslib.io.files.discover import find_inputs
 from mslib.io.files.names import run_name
+from mslib.io.ids.run_lookup import RunFinder
+from mslib.io.samples.sheet import read_sheet
 from mslib.results.matrix_tsv import write_matrix
 from mslib.simulate.lcms import write_run
 from tests.io.maldi.maldi_files import write_flex, write_imzml, write_text
@@ -91,6 +93,13 @@ def test_lists_searches_and_sheets_go_through_every_job(no_jvm, folder, monkeypa
     export_all(result, folder, MAP_FORMATS)
     assert "/d%E9/lists/caf%E90.csv" in Path(f"{E}.mztab").read_text()
     assert mslib.inspect(f"{E}.apml")[0]["runs"] == RUNS
+
+
+def test_a_table_that_has_the_bytes_of_a_name_means_that_run(tmp_path):
+    (tmp_path / "sheet.csv").write_bytes(b"run,group\ncaf\xe91.mzML,b\ncaf\xe90.mzML,a\n")
+    assert list(read_sheet(str(tmp_path / "sheet.csv"), RUNS[:2])["group"]) == ["a", "b"]
+    finder = RunFinder({run: f"/data/{run}.mzML" for run in RUNS})
+    assert finder.find("café1.raw", "search.tsv", is_only_source=False) == RUNS[1]
 
 
 def test_raw_runs_are_read_and_opened_again(no_jvm, no_report, folder, tmp_path):

@@ -62,6 +62,13 @@ def test_the_mark_comes_before_a_staged_dataframe(no_jvm, tmp_path, monkeypatch)
     assert written[0] == f"{tmp_path}/_work/.mslib" and "/_work/inputs/" in written[1]
 
 
+def test_files_dropped_among_those_of_a_job_survive(no_jvm, any_store):
+    copy_names(no_jvm, any_store, OLD)
+    put(f"{any_store}/_work", *(mine := {"scratch/a.txt", "staging/plan/b.txt"}))
+    copy_names(no_jvm, any_store, NEW)
+    assert mine <= set(contents(f"{any_store}/_work"))
+
+
 def test_clearing_takes_only_what_jobs_wrote(any_store):
     mine = ["scratch/a.txt", "scratch/inputs/b.txt", "staging/plan/c.txt"]
     put(f"{any_store}/_work", *mine, "scratch/0123456789ab/x", "staging/0123456789ab/runs/y")

@@ -30,6 +30,12 @@ def run_name(path: str) -> str:
     return without_extensions(name.rpartition("\\")[2] if is_from_windows else name)
 
 
+def as_in_a_table(name: str) -> str:
+    """A name that is not UTF-8, as it reads in a table that has the same bytes."""
+    raw = unescaped(name)
+    return name if raw == name else raw.encode(errors="surrogateescape").decode("cp1252", "replace")
+
+
 def extension(path: str) -> str:
     """The last extension in lower case, with its dot, looking through ".gz"."""
     _, dot, last = path.rpartition("/")[2].lower().removesuffix(".gz").rpartition(".")

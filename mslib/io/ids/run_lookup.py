@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from mslib.io.files.names import extension, run_name
+from mslib.io.files.names import as_in_a_table, extension, run_name
 
 # What search pipelines add to the name of a raw file.
 _ADDITIONS = re.compile(r"^interact[-.]|(_(un)?calibrated|\.(interact|ipro(ph)?|comet|tandem))+$")
@@ -24,12 +24,12 @@ class RunFinder:
         self.by_name: dict[str, list[str]] = defaultdict(list)
         for run, path in paths.items():
             is_in_a_table = path.endswith(f"#{run}") or extension(path) == ".parquet"
-            self.by_name[run_name(run if is_in_a_table else path).casefold()].append(run)
+            self.by_name[_comparable(run if is_in_a_table else path)].append(run)
 
     def find(self, source: str, file: str, *, is_only_source: bool) -> str | None:
         """The run that `file` calls `source`. A file about one run may instead be named after it."""
         source = unquote(source) if source.startswith("file:") else source
-        stated, own = run_name(source).casefold(), run_name(file).casefold()
+        stated, own = _comparable(source), _comparable(file)
         names = [stated, _ADDITIONS.sub("", stated)]
         if is_only_source:
             names += [own, _ADDITIONS.sub("", own)]
@@ -49,6 +49,10 @@ class RunFinder:
         shared = [len(words & {*self.paths[run].split("/"), run_name(self.paths[run])}) for run in runs]
         best = [run for run, count in zip(runs, shared) if count == max(shared)]
         return best[0] if len(best) == 1 else None
+
+
+def _comparable(path: str) -> str:
+    return as_in_a_table(run_name(path)).casefold()
 
 
 def times_of(spectra: Sequence[str], native_ids: Sequence[str], seconds: np.ndarray) -> np.ndarray:

@@ -104,6 +104,7 @@ class _RunIndex:
 
 
 def _comparable(name: str) -> str:
+    name = names.as_in_a_table(name)
     return unicodedata.normalize("NFC", name).casefold().replace("\\", "/").strip("/ ").removesuffix("/fid")
 
 
