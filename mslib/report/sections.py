@@ -14,9 +14,9 @@ from matplotlib.ticker import LogFormatter, NullLocator, ScalarFormatter
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
-from mslib.report import alignment, bayes, classify, components, features, maldi, pda, profile, quantities, screen
 from mslib.report.figure import use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
+from mslib.report.plots import alignment, bayes, classify, components, features, maldi, pda, profile, quantities, screen
 
 # In the order of the page: from the raw data to the conclusions.
 SECTIONS = (

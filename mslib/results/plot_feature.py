@@ -21,8 +21,8 @@ from mslib.io.files import fs
 from mslib.io.files.parts import holder
 from mslib.io.raw.runs import read_scans
 from mslib.params.base import Tolerance
-from mslib.report.chromatograms import Chromatogram, draw_chromatograms
-from mslib.report.run_plots import Runs, checked_runs
+from mslib.report.plots.chromatograms import Chromatogram, draw_chromatograms
+from mslib.report.plots.run_plots import Runs, checked_runs
 from mslib.report.sample import evenly
 from mslib.results.store import StoredResult
 from mslib.scans import Scan, Series

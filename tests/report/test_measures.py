@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from mslib.report.components import principal_components
 from mslib.report.estimates import estimates
 from mslib.report.figure import compact, shorten
-from mslib.report.quantities import cvs_of
+from mslib.report.plots.components import principal_components
+from mslib.report.plots.quantities import cvs_of
+from mslib.report.plots.similarity import lay_out
 from mslib.report.run_checks import measures_of, outliers, stands_out
 from mslib.report.sample import quantiles, sample_of
-from mslib.report.similarity import lay_out
 from mslib.results.result import as_stored
 
 

@@ -56,7 +56,7 @@ def test_a_plot_that_fails_costs_only_itself(no_jvm, raw_study, tmp_path, monkey
     def broken(*_):
         raise ZeroDivisionError("<no>")
 
-    monkeypatch.setattr("mslib.report.components.principal_components", broken)
+    monkeypatch.setattr("mslib.report.plots.components.principal_components", broken)
     result = mslib.lcms(no_jvm, sorted((raw_study / "runs").iterdir())[:3], tmp_path)
     html = (tmp_path / "report.html").read_text("utf-8")
     assert "lacks the plot &#x27;pca&#x27; (ZeroDivisionError: &lt;no&gt;)" in html
@@ -104,7 +104,7 @@ def test_maldi(no_jvm, real_data, tmp_path, page_of):
 def test_failures_are_appended_to_the_list_and_not_remembered(filled, monkeypatch, page_of):
     stored, failures = as_stored(filled), ["an earlier warning"]
     with monkeypatch.context() as patch:
-        patch.setattr("mslib.report.components.principal_components", lambda _: 1 / 0)
+        patch.setattr("mslib.report.plots.components.principal_components", lambda _: 1 / 0)
         assert "an earlier warning" not in page.render(stored, failures)
     assert len(failures) == 2
     assert "lacks the plot 'pca'" in failures[1]
@@ -113,7 +113,7 @@ def test_failures_are_appended_to_the_list_and_not_remembered(filled, monkeypatc
 
 
 def test_every_section_is_listed():
-    declaring = [it for it in Path(sections.__file__).parent.glob("*.py") if "\nSECTION = " in it.read_text("utf-8")]
+    declaring = [it for it in Path(sections.__file__).parent.rglob("*.py") if "\nSECTION = " in it.read_text("utf-8")]
     assert len(set(sections.SECTIONS)) == len(declaring)
 
 
@@ -135,5 +135,5 @@ def test_plots_have_names_of_their_own_and_the_manual_gives_them():
 def test_warming_up_loads_neither_spark_nor_pyplot_nor_numba():
     script = "import sys; from mslib.report.page import warm_up; warm_up(); print(*sys.modules)"
     loaded = set(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split())
-    assert "mslib.report.maldi" in loaded
+    assert "mslib.report.plots.maldi" in loaded
     assert not loaded & {"pyspark", "matplotlib.pyplot", "numba"}

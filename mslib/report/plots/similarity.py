@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from mslib.report.figure import HALF, SHADES, fixed_figure, label, shorten
 from mslib.report.parts import ResultView
+from mslib.report.plots.run_plots import NAMED_RUNS
 from mslib.report.run_checks import pairs_of
-from mslib.report.run_plots import NAMED_RUNS
 
 _MOST_IN_A_MATRIX = 64  # with more runs, so few pairs are compared that it would be nearly empty
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mslib.report import run_checks
 from mslib.report.figure import GREY, fixed_figure, label, legend, use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
-from mslib.report.run_plots import Curves, Runs
+from mslib.report.plots.run_plots import Curves, Runs
 from mslib.report.sample import consensus_of, sample_of, sheet_of
 
 _RANKS = {"weaker half": "#B5D3E7", "stronger half": "#4A98C9", "strongest tenth": "#08306B"}

@@ -10,8 +10,18 @@ from matplotlib.figure import Figure
 
 from mslib.report.figure import fixed_figure
 from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, new_figure
-from mslib.report.regression import influence, regression
-from mslib.report.screen_rows import KEPT, REJECTED, SIGNAL, SPIKE, at_mz, chosen_run, of_run, read_points, scan_times
+from mslib.report.plots.regression import influence, regression
+from mslib.report.plots.screen_rows import (
+    KEPT,
+    REJECTED,
+    SIGNAL,
+    SPIKE,
+    at_mz,
+    chosen_run,
+    of_run,
+    read_points,
+    scan_times,
+)
 from mslib.stats.mixture import TwoNormals
 
 _MAP_COLUMNS, _MAP_RUNS, _LISTED_RUNS = 200, 200, 50

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from mslib.io.samples.columns import blanks
 from mslib.report.figure import GREY, HALF, fixed_figure, label, legend, use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, once
+from mslib.report.plots.run_plots import NAMED_RUNS, before_and_after, figure_by_run
 from mslib.report.run_checks import measures_of
-from mslib.report.run_plots import NAMED_RUNS, before_and_after, figure_by_run
 from mslib.report.sample import consensus_of, sample_of, sheet_of
 
 _FEWEST_CVS = 10  # empirical: with fewer, no distribution is shown

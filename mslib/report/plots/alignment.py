@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from mslib.report.figure import GREY, HALF, fixed_figure, label, use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
+from mslib.report.plots.run_plots import Curves, Runs, before_and_after, figure_by_run
+from mslib.report.plots.similarity import similarity
 from mslib.report.run_checks import measures_of, warps_of
-from mslib.report.run_plots import Curves, Runs, before_and_after, figure_by_run
 from mslib.report.sample import sample_of, sheet_of
-from mslib.report.similarity import similarity
 
 _MOST_ANCHORS, _MOST_ANCHORS_OF_A_RUN = 4000, 400
 _SMALLEST_Q = 1e-5  # the left end of the axis

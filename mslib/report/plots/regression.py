@@ -13,7 +13,7 @@ from mslib.params.resolve import resolve
 from mslib.params.screen import ScreenJobParams
 from mslib.report.figure import fixed_figure, use_compact_numbers
 from mslib.report.parts import ResultView
-from mslib.report.screen_rows import KEPT, SIGNAL, SPIKE, at_mz, chosen_run, of_run, read_points, scan_times
+from mslib.report.plots.screen_rows import KEPT, SIGNAL, SPIKE, at_mz, chosen_run, of_run, read_points, scan_times
 
 _INFLUENCES = {"intercept_influence": "on the intercept", "slope_influence": "on the slope"}
 _SPIKE_STYLE: dict[str, Any] = {"color": SPIKE, "markerfacecolor": "none", "markersize": 6}

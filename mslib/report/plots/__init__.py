@@ -1,0 +1,1 @@
+"""Internal. The sections of the report and their plots."""
