@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 HALF = 4.5  # inches; the report sets two figures of this width side by side
@@ -47,11 +49,11 @@ def fixed_figure(
     return figure, axes
 
 
-def label(axes: Any, x: str = "", y: str = "") -> None:
+def label(axes: Any, x: str = "", y: str = "", *, below: float = 0.28) -> None:
     """At fixed distances from the axes, which spares measuring the ticks."""
     width, height = axes.get_position().size * axes.figure.get_size_inches()
     axes.set(xlabel=x, ylabel=y)
-    axes.xaxis.set_label_coords(0.5, -0.28 / height)
+    axes.xaxis.set_label_coords(0.5, -below / height)
     axes.yaxis.set_label_coords(-0.52 / width, 0.5)
 
 
@@ -62,6 +64,11 @@ def legend(axes: Any, handles: Sequence[Any], names: Sequence[str], *, beside: b
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": len(names)}
     # Matplotlib leaves out a name that starts with an underscore.
     axes.legend(handles, [f" {name}" if name.startswith("_") else name for name in names], borderaxespad=0.1, **place)
+
+
+def bars(axes: Any, x: np.ndarray, y: np.ndarray, **look: Any) -> Polygon:
+    """As `axes.fill`, which takes each edge for a curve when it widens the limits. This leaves the limits alone."""
+    return axes.add_artist(Polygon(np.column_stack([x, y]), linewidth=0, **look))
 
 
 def room_for(names: Sequence[str]) -> float:

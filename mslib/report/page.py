@@ -178,7 +178,7 @@ def _worst_first(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _concerns(result: ResultView, sections: list[Section], notes: list[str]) -> list[str]:
-    """As HTML: inputs that were left out, warnings, and runs that look wrong."""
+    """As HTML: what the sections noticed, inputs that were left out, warnings, and runs that look wrong."""
     runs, records = _run_table(result, sections, notes), _records(result)
     not_ok, failed_paths = _worst_first(runs[runs["status"] != "ok"]), set(runs["path"][runs["status"] == "failed"])
     failed, doubtful = list[str](), list[str]()
@@ -189,7 +189,8 @@ def _concerns(result: ResultView, sections: list[Section], notes: list[str]) -> 
     left_out = [it for record in records for it in record["left_out"] if it["path"] not in failed_paths]
     failed += [f"<b>{escape(it['path'])}</b>: {escape(it['cause'])}" for it in left_out]
     warnings = [line for record in records for line in record["warnings"] if line not in record.get("implausible", ())]
-    return failed + [escape(line) for line in warnings if not _repeats(line, not_ok)] + doubtful
+    noticed = [escape(line) for it in sections for line in _ask(result, it, it.concerns, notes) or ()]
+    return noticed + failed + [escape(line) for line in warnings if not _repeats(line, not_ok)] + doubtful
 
 
 def _repeats(warning: str, not_ok: pd.DataFrame) -> bool:

@@ -61,6 +61,7 @@ class Section:
     plots: tuple[Plot, ...] = ()
     listings: tuple[Listing, ...] = ()
     findings: Callable[[ResultView], list[str]] | None = None  # plain sentences for the top of the report
+    concerns: Callable[[ResultView], list[str]] | None = None  # likewise, for what needs a look
     outliers: Callable[[ResultView], dict[str, list[str]]] | None = None  # for each outlying run, the reasons
     run_columns: Callable[[ResultView], pd.DataFrame] | None = None  # by run, for the list of runs at the end
 

@@ -14,8 +14,9 @@ from mslib.stats.robust import MAD_TO_SIGMA
 _FEWEST_FOR_A_SPREAD = 5  # runs, for a robust standard deviation
 _FEWEST_SHARED = 10  # features, for a run's loading and scatter
 _DEVIATIONS = 4.0  # robust standard deviations from the median run
+_FEWEST_IN_A_GROUP, _GROUP_DEVIATIONS = 3, 3.0  # the median of so many runs is surer than one run
 _LOW_SIMILARITY = 0.3  # the share by which a similarity falls short of the usual one
-_LOG2_FOLD = 1.0  # twofold, in the number of features or in the loading
+LOG2_FOLD = 1.0  # twofold, in the number of features or in the loading
 _DRIFT_SECONDS, _DRIFT_SHARE = 30.0, 0.03  # whichever is more; the share is of the run's length
 _OFFSET_PPM, _OFFSET_SDS = 5.0, 3  # whichever is more; the standard deviation is that between aligned runs
 _EARLY_END = 0.2  # the share of the run's length by which its last feature comes early
@@ -81,6 +82,26 @@ def stands_out(values: pd.Series, least: float) -> pd.Series:
     return distance[distance.abs() > least]
 
 
+def stand_apart(group: np.ndarray, others: np.ndarray, least: float) -> bool:
+    """As `stands_out`, for the median of a group of runs against enough others to give a spread."""
+    if len(others) < _FEWEST_FOR_A_SPREAD:
+        return False
+    usual = np.median(others)
+    deviations = _GROUP_DEVIATIONS if len(group) >= _FEWEST_IN_A_GROUP else _DEVIATIONS
+    spread = MAD_TO_SIGMA * np.median(np.abs(others - usual))
+    return bool(abs(np.median(group) - usual) > max(least, deviations * spread))
+
+
+def shift_limits(runs: pd.DataFrame, estimated: dict) -> tuple[float, float]:
+    """The smallest drift in seconds, and the smallest m/z offset in ppm, that matter."""
+    seconds = max(_DRIFT_SECONDS, _DRIFT_SHARE * runs["end"].dropna().median())
+    return seconds, offset_limit(estimated.get("align", {}).get("mz_spread_ppm") or 0)
+
+
+def offset_limit(spread_ppm: float) -> float:
+    return max(_OFFSET_PPM, _OFFSET_SDS * spread_ppm)
+
+
 @once
 def outliers(result: ResultView) -> dict[str, list[str]]:
     """Blanks are meant to differ, and a run with no features has been flagged by its job."""
@@ -101,20 +122,19 @@ def _intensity_outliers(runs: pd.DataFrame) -> list[tuple[str, str]]:
     counts, usual = runs["features"], runs["features"].median()
     return [
         (run, f"has {'many' if by > 0 else 'few'} features ({counts[run]:,.0f}; the median run has {usual:,.0f})")
-        for run, by in stands_out(np.log2(counts), _LOG2_FOLD).items()
+        for run, by in stands_out(np.log2(counts), LOG2_FOLD).items()
     ] + [
         (
             run,
             f"is {2 ** abs(by):.1f} times {'stronger' if by > 0 else 'weaker'} than the median run (raw intensity)",
         )
-        for run, by in stands_out(runs["loading"], _LOG2_FOLD).items()
+        for run, by in stands_out(runs["loading"], LOG2_FOLD).items()
     ]
 
 
 def _rt_and_mz_outliers(runs: pd.DataFrame, estimated: dict) -> list[tuple[str, str]]:
-    spreads, end = estimated.get("align", {}), runs["end"].dropna().median()
-    drifts = stands_out(runs["drift"], max(_DRIFT_SECONDS, _DRIFT_SHARE * end))
-    offsets = stands_out(runs["offset"], max(_OFFSET_PPM, _OFFSET_SDS * (spreads.get("mz_spread_ppm") or 0)))
+    (seconds, ppm), end = shift_limits(runs, estimated), runs["end"].dropna().median()
+    drifts, offsets = stands_out(runs["drift"], seconds), stands_out(runs["offset"], ppm)
     ends = stands_out(runs["end"], _EARLY_END * end)
     return [
         *((run, f"elutes {abs(by):,.0f} s {'later' if by > 0 else 'earlier'} than most") for run, by in drifts.items()),

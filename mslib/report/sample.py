@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mslib.io.samples.columns import injection_order
+from mslib.report.order import in_order
 from mslib.report.parts import ResultView, once
 
 # The sizes of the sample are empirical.
@@ -80,10 +80,10 @@ def evenly(items: Sequence | np.ndarray, most: int) -> np.ndarray:
 
 @once
 def sheet_of(result: ResultView) -> pd.DataFrame:
-    """The labels of the runs that did not fail, by run; in order of injection if the sheet gives it."""
+    """The labels of the runs that did not fail, by run; in order of injection, as far as it is known."""
     runs = result.read("runs", ["run", "status"])
     sheet = result.read("samples").set_index("run").reindex(runs["run"][runs["status"] != "failed"])
-    return sheet.iloc[np.argsort(injection_order(sheet), kind="stable")]
+    return in_order(result, sheet)
 
 
 def some_parts(result: ResultView, table: str, columns: Sequence[str]) -> Iterator[tuple[int, pd.DataFrame]]:

@@ -16,10 +16,23 @@ from mslib._wording import suggestion
 from mslib.errors import UsageError
 from mslib.report.figure import use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
-from mslib.report.plots import alignment, bayes, classify, components, features, maldi, pda, profile, quantities, screen
+from mslib.report.plots import (
+    alignment,
+    bayes,
+    classify,
+    cohort,
+    components,
+    features,
+    maldi,
+    pda,
+    profile,
+    quantities,
+    screen,
+)
 
-# In the order of the page: from the raw data to the conclusions.
+# In the order of the page: the state of the instrument, and then from the raw data to the conclusions.
 SECTIONS = (
+    cohort.SECTION,
     features.SECTION,
     screen.SECTION,
     maldi.SECTION,

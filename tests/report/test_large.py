@@ -53,7 +53,7 @@ def test_a_thousand_runs_make_a_small_page_from_a_few_parts_read_once(large, pag
     assert len(parts) == len(set(parts)) == 4
     assert max(parts) - min(parts) >= PARTS / 2
     assert len(report.html.encode()) < 3e6
-    assert len(report.plots) == 10
+    assert len(report.plots) == 11
     assert f"The median run has {PARTS * FEATURES} features" in report.text
     assert "ranges that hold 33.3% of the values" in report.text
     assert "20261220_plasma_cohort_0500_top10: is 2" in report.text.partition("Needs a look")[2][:200]

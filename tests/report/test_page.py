@@ -15,7 +15,7 @@ from mslib.simulate.lcms import Study
 
 OF_A_MASTERMAP = {
     *("ion_currents", "feature_map", "warps", "mass_errors", "similarity", "link_q"),
-    *("intensities", "missing_values", "cvs", "completeness", "pca"),
+    *("intensities", "missing_values", "cvs", "completeness", "pca", "cohort"),
 }
 
 
@@ -97,7 +97,7 @@ def test_merge_and_the_analyses(no_jvm, faulty, filled, tmp_path, page_of):
 def test_maldi(no_jvm, real_data, tmp_path, page_of):
     samples = real_data("maldi/fiedler16_samples.csv")
     report = page_of(mslib.maldi(no_jvm, real_data("maldi/fiedler16"), tmp_path, samples=samples))
-    assert report.plots >= {"spectra", "mz_warps", "pca"}
+    assert report.plots >= {"spectra", "mz_warps", "pca", "cohort"}
     assert set(pd.read_csv(samples)["group"]) <= set(report.texts)  # the legend of the PCA
 
 

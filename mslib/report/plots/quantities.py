@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mslib.io.samples.columns import blanks
-from mslib.report.figure import GREY, HALF, fixed_figure, label, legend, use_compact_numbers
+from mslib.report.figure import GREY, HALF, bars, fixed_figure, label, legend, use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, once
 from mslib.report.plots.run_plots import NAMED_RUNS, before_and_after, figure_by_run
 from mslib.report.run_checks import measures_of
@@ -80,15 +80,12 @@ def missing_values(result: ResultView) -> Figure | None:
     half = min(0.38, 0.06 * len(counts)) if len(counts) <= 2 * NAMED_RUNS else 0.5
     x = (np.arange(len(counts))[:, None] + 1 + np.array([-half, -half, half, half])).ravel()
     tops = counts[states].cumsum(axis=1)
-    bars = [
-        axes.fill(x, np.outer(tops[state], [0, 1, 1, 0]).ravel(), color=_STATES[state], linewidth=0)[0]
-        for state in reversed(states)
-    ]
+    drawn = [bars(axes, x, np.outer(tops[it], [0, 1, 1, 0]).ravel(), color=_STATES[it]) for it in reversed(states)]
     total = consensus_of(result).by_n_runs.sum()
     line = axes.axhline(total, color=GREY, linewidth=0.8, linestyle="--")
     axes.set_ylim(0, 1.04 * max(total, tops.to_numpy().max()))
     use_compact_numbers(axes.yaxis)
-    legend(axes, [*reversed(bars), line], [*states, "all features"])
+    legend(axes, [*reversed(drawn), line], [*states, "all features"])
     return figure
 
 
@@ -96,7 +93,7 @@ def completeness(result: ResultView) -> Figure | None:
     counts = consensus_of(result).by_n_runs[1:]
     if len(counts) < 2 or not counts.any():
         return None
-    figure, axes = fixed_figure(width=HALF, top=0.15)
+    figure, axes = fixed_figure(width=HALF, top=0.15, right=0.25)
     at_least, edges = np.cumsum(counts[::-1])[::-1], np.arange(len(counts) + 1) + 0.5
     axes.fill_between(edges, [*at_least, at_least[-1]], step="post", color=COLOURS[0], alpha=0.15, linewidth=0)
     axes.plot(edges, [*at_least, at_least[-1]], drawstyle="steps-post")

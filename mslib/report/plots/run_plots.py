@@ -10,8 +10,8 @@ import pandas as pd
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
-from mslib.io.samples.columns import injection_order
 from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, shorten
+from mslib.report.order import described
 from mslib.report.parts import COLOURS, ResultView
 from mslib.report.run_checks import outliers, stands_out
 from mslib.report.sample import evenly, median, quantiles, sheet_of
@@ -67,22 +67,40 @@ class Curves(NamedTuple):
         legend(axes, [lines[run] for run in self.coloured + self.grey[:1]], self.names(), beside=True)
 
 
-def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
+class RunAxis(NamedTuple):
     """Runs stand at x = 1, 2, ..., by name where there is room."""
-    sheet = sheet_of(result)
-    names = shorten(sheet.index, 18) if len(sheet) <= NAMED_RUNS else []
-    longest = max(map(len, names), default=0)
-    is_slanted = longest * len(names) > 90
-    bottom = 0.25 + 0.055 * longest if is_slanted else 0.3 if names else 0.5
-    figure, axes = fixed_figure(height=2.3 + bottom, bottom=bottom)
-    axes.set_xlim(1 - (edge := max(0.6, 0.01 * len(sheet))), len(sheet) + edge)
-    if names:
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {"ha": "center"}
-        axes.set_xticks([])  # plain texts cost a fifth as much
-        for x, name in enumerate(names, 1):
-            axes.text(x, -0.025, name, va="top", fontsize=8, transform=axes.get_xaxis_transform(), **slant)
-    order = "injection" if np.isfinite(injection_order(sheet)).any() else "name"
-    label(axes, "" if names else f"Run, in order of {order}", y)
+
+    runs: int
+    names: list[str]
+    is_slanted: bool
+    margin: float  # inches below the axes
+
+    @classmethod
+    def of(cls, sheet: pd.DataFrame) -> RunAxis:
+        names = shorten(sheet.index, 18) if len(sheet) <= NAMED_RUNS else []
+        longest = max(map(len, names), default=0)
+        is_slanted = longest * len(names) > 90
+        return cls(len(sheet), names, is_slanted, 0.25 + 0.055 * longest if is_slanted else 0.3 if names else 0.5)
+
+    def span(self, axes: Any, skipped: int = 0) -> None:
+        edge = max(0.6, 0.01 * (self.runs - skipped))
+        axes.set_xlim(skipped + 1 - edge, self.runs + edge)
+
+    def name(self, axes: Any) -> None:
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if self.is_slanted else {"ha": "center"}
+        if self.names:
+            axes.set_xticks([])  # plain texts cost a fifth as much
+        y = -0.05 / (axes.get_position().height * axes.figure.get_figheight())
+        for x, name in enumerate(self.names, 1):
+            axes.text(x, y, name, va="top", fontsize=8, transform=axes.get_xaxis_transform(), **slant)
+
+
+def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
+    axis = RunAxis.of(sheet := sheet_of(result))
+    figure, axes = fixed_figure(height=2.3 + axis.margin, bottom=axis.margin)
+    axis.span(axes)
+    axis.name(axes)
+    label(axes, "" if axis.names else f"Run, {described(result, sheet)}", y)
     return figure, axes
 
 
