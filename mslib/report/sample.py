@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from mslib.report.parts import ResultView, once
 MOST_ROWS = 600_000  # no further part is read after this many
 _FEWEST_PARTS = 3
 _MOST_SHARED, _FEWEST_SHARED = 3000, 20
+_MOST_CELLS = 300_000  # of a matrix; a median over 300 features has a standard error of 7% of their spread
 _MOST_STRONGEST = 15_000
 _MEASURED = ("intensity", "intensity_normalized", "rt", "rt_aligned", "mz", "mz_observed")
 _GOLDEN_RATIO = 0.618034  # the fractional parts of its multiples spread evenly
@@ -59,9 +61,20 @@ class MapSample:
         return raw - median(raw, 1)[:, None], normalized - median(normalized, 1)[:, None]
 
 
+class _Part(NamedTuple):
+    """One of `mastermap`, as arrays: selecting rows from a frame would copy all its columns."""
+
+    rows: dict[str, np.ndarray]
+    feature: np.ndarray  # for each row, its place in the next two
+    ids: np.ndarray
+    is_shared: np.ndarray
+
+
 def quantiles(matrix: np.ndarray, shares: Sequence[float], axis: int) -> np.ndarray:
     """As np.nanquantile, many times faster, and silently NaN where there is no value."""
-    ordered = np.sort(np.moveaxis(matrix, axis, 0), axis=0)
+    ordered = np.moveaxis(matrix, axis, 1).copy()
+    ordered.sort()  # quickest along contiguous rows
+    ordered = ordered.T
     if not len(ordered):
         return np.full((len(shares), ordered.shape[1]), np.nan)
     places = np.outer(shares, np.maximum(np.sum(~np.isnan(ordered), axis=0) - 1, 0))
@@ -124,13 +137,14 @@ def sample_of(result: ResultView) -> MapSample:
     columns = [it for it in result.columns("mastermap") if it in ("feature_id", "run", "filled", "link_q", *_MEASURED)]
     counts, link_q, shared, numbers = np.zeros(2 * len(runs)), [np.zeros(0)], [], []
     for number, part in some_parts(result, "mastermap", columns):
-        part["run"] = runs.get_indexer(part["run"])
-        counts += np.bincount(2 * part["run"].to_numpy() + part["filled"].to_numpy(bool), minlength=len(counts))
+        rows = {name: part[name].to_numpy(float) for name in _MEASURED if name in part}
+        rows |= {"run": runs.get_indexer(part["run"]), "filled": part["filled"].to_numpy(bool)}
+        counts += np.bincount(2 * rows["run"] + rows["filled"], minlength=len(counts))
         if "link_q" in part:
-            link_q.append(part.pop("link_q").dropna().to_numpy())
-        feature = pd.factorize(part["feature_id"])[0]
-        values, detected = np.bincount(feature), np.bincount(feature, ~part["filled"].to_numpy(bool))
-        shared.append(part[((values >= fewest) & (detected > 1))[feature]])
+            link_q.append(part["link_q"].dropna().to_numpy())
+        feature, ids = pd.factorize(part["feature_id"].to_numpy(np.int64))
+        is_shared = (np.bincount(feature) >= fewest) & (np.bincount(feature, ~rows["filled"]) > 1)
+        shared.append(_Part(rows, feature, ids, is_shared))
         numbers.append(number)
     share = counts.sum() / consensus.values if consensus.values else 1.0
     by_run = pd.DataFrame(counts.reshape(-1, 2), runs, ["detected", "filled"]).join(_gaps(result, runs, numbers))
@@ -145,19 +159,21 @@ def _gaps(result: ResultView, runs: pd.Index, numbers: list[int]) -> pd.DataFram
     return total.dropna(axis=1, how="all").fillna(0)
 
 
-def _matrices(parts: list[pd.DataFrame], runs: int) -> tuple[np.ndarray, ...]:
+def _matrices(parts: list[_Part], runs: int) -> tuple[np.ndarray, ...]:
     """Empties `parts` as it goes."""
-    ids = np.unique(np.concatenate([part["feature_id"].unique() for part in parts]))
-    features = pd.Index(evenly(ids, min(_MOST_SHARED, max(_FEWEST_SAMPLED, MOST_ROWS // runs))))
+    ids = np.unique(np.concatenate([part.ids[part.is_shared] for part in parts]))
+    features = pd.Index(evenly(ids, min(_MOST_SHARED, max(_FEWEST_SAMPLED, _MOST_CELLS // runs))))
     matrices = [np.full((len(features), runs), np.nan) for _ in _MEASURED]
     while parts:
-        rows = parts.pop()
-        rows = rows[rows["feature_id"].isin(features)]
-        cells = features.get_indexer(rows["feature_id"]), rows["run"].to_numpy()
+        rows, feature, own_ids, _ = parts.pop()
+        row = features.get_indexer(own_ids)[feature]
+        cell, chosen = row * runs + rows["run"], np.flatnonzero(row >= 0)
         for name, matrix in zip(_MEASURED[:2], matrices):
-            matrix[cells] = np.log2(rows[name].where(rows[name] > 0).to_numpy(float))
+            positive = chosen[rows[name][chosen] > 0]
+            matrix.ravel()[cell[positive]] = np.log2(rows[name][positive])
+        detected = chosen[~rows["filled"][chosen]]
         for name, matrix in zip(_MEASURED[2:], matrices[2:]):
-            matrix[cells] = rows.get(name, rows["mz"]).mask(rows["filled"]).to_numpy(float)
+            matrix.ravel()[cell[detected]] = rows.get(name, rows["mz"])[detected]
     raw, normalized, own, aligned, mz, observed = matrices
     centre, time = median(mz, 1)[:, None], median(aligned, 1)[:, None]
     deviations = own - time, aligned - time, 1e6 * (observed / centre - 1), 1e6 * (mz / centre - 1)

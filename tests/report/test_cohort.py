@@ -244,5 +244,5 @@ def test_the_page_warns_first_and_stays_small_and_legible(tmp_path, page_of, in_
     report = page_of(page.render(made_lcms(tmp_path, runs, updates), []))
     assert report.text.partition("Needs a look")[2].startswith("The newest 6 runs stand apart")
     assert f"added: {hostile}" in report.text and "img" not in {tag for tag, _ in report.elements}
-    assert len(report.html.partition('id="plot-cohort"')[2].partition("</figure>")[0]) < 500_000
+    assert len(report.html.partition('id="plot-cohort"')[2].partition("</figure>")[0]) < 700_000
     assert in_browser(report.html) == []

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -8,12 +9,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from mslib.report.estimates import estimates
-from mslib.report.figure import compact, shorten
+from mslib.report.figure import compact, fixed_figure, shorten
 from mslib.report.plots.components import principal_components
 from mslib.report.plots.quantities import cvs_of
 from mslib.report.plots.similarity import lay_out
 from mslib.report.run_checks import measures_of, outliers, stands_out
 from mslib.report.sample import quantiles, sample_of
+from mslib.report.svg import as_svg
 from mslib.results.result import as_stored
 
 
@@ -88,3 +90,13 @@ def test_what_the_user_set_is_not_called_an_estimate():
     }
     expected = [["Retention-time tolerance for linking features", "12.3 s", "link.rt_tolerance"], ["new", "1,234", ""]]
     assert estimates(record).to_numpy().tolist() == expected
+
+
+def test_many_dots_become_one_path_with_each_in_its_place():
+    figure, axes = fixed_figure(width=2, height=1, left=0, right=0, top=0, bottom=0)
+    x = np.arange(200.0)
+    axes.plot(x, np.where(x == 7, np.nan, 1), "o", markeredgewidth=0)
+    axes.set(xlim=(0, 288), ylim=(0, 4))  # 144 by 72 points
+    (path,) = re.findall(r'<path d="([^"]*)"[^>]*stroke-linecap: round', as_svg(figure, "dots"))
+    strokes = np.array(re.findall(r"[\d.]+", path), float).reshape(-1, 4)
+    np.testing.assert_allclose(strokes, [[it / 2, 54, it / 2, 54] for it in x if it != 7])

@@ -71,7 +71,7 @@ def _kinds(cohort: Cohort) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
     return {
         "sample": (~cohort.is_qc & ~cohort.is_blank, {"marker": "o", "color": COLOURS[0]}),
         "blank": (cohort.is_blank, {"marker": "s", "color": GREY}),
-        "QC": (cohort.is_qc, {"marker": "D", "color": COLOURS[2]}),
+        "QC": (cohort.is_qc, {"marker": "D", "color": COLOURS[2], "zorder": 2.5}),
     }
 
 
@@ -92,7 +92,7 @@ def _draw_runs(axes: Any, cohort: Cohort, measure: Measure, name: str, start: in
                 if (which := which & chosen).any():
                     axes.plot(x[which], y[which], label="newest" if own else kind, **dots | look | own | edge)
     if len(x) > NAMED_RUNS:
-        axes.plot(*_moving_median(values, ~cohort.is_blank, start), color=_INK, linewidth=0.9, label="moving median")
+        axes.plot(*_moving_median(values, ~cohort.is_blank, start), color=_INK, linewidth=0.9, zorder=3)
     if name != "count":
         axes.axhline(float(is_log), color=GREY, linewidth=0.6, zorder=0)
     axes.set_ylim(low, high)
@@ -157,7 +157,7 @@ def _mark(axes: Any, is_new: np.ndarray, borders: np.ndarray, start: int) -> Non
 
 
 def _explain(axes: Any, cohort: Cohort, borders: np.ndarray) -> None:
-    dots = {"linestyle": "", "markersize": 4.5, "markeredgewidth": 0}
+    dots: dict[str, Any] = {"linestyle": "", "markersize": 4.5, "markeredgewidth": 0}
     keys = {kind: dots | look for kind, (chosen, look) in _kinds(cohort).items() if chosen.any()}
     if cohort.is_new.any():
         keys[f"newest ({cohort.is_new.sum():,})"] = dots | {"marker": "o", "color": _NEW}

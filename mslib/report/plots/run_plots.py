@@ -14,7 +14,7 @@ from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, sho
 from mslib.report.order import described
 from mslib.report.parts import COLOURS, ResultView
 from mslib.report.run_checks import outliers, stands_out
-from mslib.report.sample import evenly, median, quantiles, sheet_of
+from mslib.report.sample import evenly, quantiles, sheet_of
 
 NAMED_RUNS = 32
 _MOST_CURVES, _MOST_SINGLED_OUT = 30, 5
@@ -111,16 +111,18 @@ def before_and_after(
     runs, handles = before.shape[1], []
     width = float(np.clip(130 / runs, 0.5, 7))
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+    middles = []
     for matrix, side, colour in ((before, -1, COLOURS[4]), (after, 1, COLOURS[0])):
         x = np.arange(runs) + 1 + side * min(0.19, 0.012 * runs)
         low, middle, high = quantiles(matrix, [0.25, 0.5, 0.75], 0)
+        middles.append(middle)
         bars = np.repeat(x, 3), np.column_stack([low, high, np.full(runs, np.nan)]).ravel()
         axes.plot(*bars, color=colour, linewidth=width, alpha=0.45, solid_capstyle="butt")
         axes.plot(x, middle, "o", color=colour, markersize=float(np.clip(width, 2.2, 4)), markeredgewidth=0)
         handles += axes.plot([], [], "o", color=colour, markersize=4)
     legend(axes, handles, names)
     if runs > NAMED_RUNS:
-        _name_the_furthest(axes, median(before, 0), shorten(sheet_of(result).index))
+        _name_the_furthest(axes, middles[0], shorten(sheet_of(result).index))
 
 
 def _name_the_furthest(axes: Any, values: np.ndarray, names: list[str]) -> None:
