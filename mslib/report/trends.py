@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -21,7 +22,8 @@ QC_WINDOW = 5  # consecutive QC runs, for a CV
 _FEWEST_QCS = 3  # as for `consensus.qc_cv`
 _END_SHARE, _SHORTEST_END, _LONGEST_END = 0.1, 3, 20  # the end of the cohort, as a share of the runs and in runs
 _START_SHARE = 0.25  # of the earlier runs; a slow decline widens the spread of them all, and so hides itself
-_LOG2_FEATURES = 0.5  # 29% fewer or 41% more
+_LOG2_FEATURES = 0.5  # 29% fewer
+_COUNTING_SDS = 3  # of a Poisson count, which is what matters among few peaks
 _LEAST_CV_RISE = 5.0  # percentage points, besides doubling
 
 
@@ -34,6 +36,7 @@ class Measure:
     least: float  # the smallest change that matters; in log2 where `is_ratio`
     words: Callable[[float, float], str]  # for the median of some runs, and that of others
     is_ratio: bool = False
+    is_worse: Callable[[float, float], bool] = operator.ne  # for the same two
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ def cohort_of(result: ResultView) -> Cohort:
         raw_cv, cv = _moving_cv(sample.raw, is_qc), _moving_cv(sample.normalized, is_qc)
         if np.isfinite(cv).any():
             least = max(_LEAST_CV_RISE, np.nanmedian(cv))
-            measures["cv"] = Measure("QC CV (%)", cv, least, "a QC CV of {:.0f}% against {:.0f}%".format)
+            measures["cv"] = Measure(
+                "QC CV (%)", cv, least, "a QC CV of {:.0f}% against {:.0f}%".format, is_worse=operator.gt
+            )
     return Cohort(newest(result, sheet.index), is_qc, blanks(sheet), measures, raw_cv)
 
 
@@ -87,7 +92,12 @@ def _of_spectra(result: ResultView) -> dict[str, Measure]:
 
 def _count(what: str, counts: pd.Series) -> Measure:
     words = f"{{:,.0f}} {what} against {{:,.0f}}".format
-    return Measure(what.capitalize(), counts.to_numpy(float), _LOG2_FEATURES, words, is_ratio=True)
+
+    def is_worse(now: float, before: float) -> bool:
+        """Richer samples give more features; a worn instrument does not."""
+        return now < before - _COUNTING_SDS * before**0.5
+
+    return Measure(what.capitalize(), counts.to_numpy(float), _LOG2_FEATURES, words, is_ratio=True, is_worse=is_worse)
 
 
 def _mass(ppm: pd.Series, least: float) -> Measure:
@@ -160,4 +170,5 @@ def _change(measure: Measure, late: np.ndarray, earlier: np.ndarray, is_qc: np.n
     scaled = np.log2(np.maximum(measure.values, np.finfo(float).tiny)) if measure.is_ratio else measure.values
     if not run_checks.stand_apart(scaled[late], scaled[earlier], measure.least):
         return ""
-    return measure.words(np.median(measure.values[late]), np.median(measure.values[earlier]))
+    now, before = np.median(measure.values[late]), np.median(measure.values[earlier])
+    return measure.words(now, before) if measure.is_worse(now, before) else ""

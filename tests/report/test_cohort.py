@@ -169,7 +169,7 @@ def test_the_newest_runs(tmp_path, nights, expected):
 @pytest.mark.parametrize(
     ("column", "value", "words"),
     [
-        ("features", 30, "30 features against 5"),
+        ("features", 25, "25 features against 5"),
         ("ppm", 8.0, "a mass error of +8.0 ppm against"),
         ("drift", -45.0, "a retention-time drift of -45 s against"),
         ("loading", 0.3, "times the raw intensity"),
@@ -199,11 +199,18 @@ def test_a_sound_cohort_raises_no_alarm(tmp_path, count):
         assert trends.concerns(made_lcms(tmp_path / str(seed), runs, updates)) == []
 
 
-@pytest.mark.parametrize(("kind", "features"), [("blank", 5), ("QC", 60)])
-def test_a_night_of_blanks_or_of_pools_raises_no_alarm(tmp_path, kind, features):
+@pytest.mark.parametrize(("kind", "features"), [("blank", 5), ("QC", 25)])
+def test_blanks_and_qcs_are_not_compared_with_samples(tmp_path, kind, features):
     runs, updates = sound(40, new=4, type=[kind, "", "", ""] * 9 + [kind] * 4)
-    runs["features"] = np.where(runs["type"] == kind, features, 30)
+    runs["features"] = np.where(runs["type"] == kind, features, 60)
     assert trends.concerns(made_lcms(tmp_path, runs, updates)) == []
+
+
+@pytest.mark.parametrize(("before", "now"), [(30, 55), (6, 3)])
+def test_more_peaks_or_a_few_less_raise_no_alarm(tmp_path, before, now):
+    runs, updates = sound(20, new=4)
+    runs["features"] = [before] * 16 + [now] * 4
+    assert trends.concerns(made_maldi(tmp_path, runs, updates)) == []
 
 
 def test_maldi_spectra(tmp_path):
