@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mslib.io.samples.columns import blanks, injection_order, label
+from mslib.io.samples.columns import blanks, injection_order, qcs
 from mslib.report import run_checks
 from mslib.report.order import arrivals, newest
 from mslib.report.parts import ResultView, once
 from mslib.report.sample import median, sample_of, sheet_of
 
-QC_TYPES = ("qc", "pool", "pooled", "pooled qc", "qc pool", "quality control")  # those that batch correction takes
 # The rest is empirical. docs/report.md lists it for users.
 QC_WINDOW = 5  # consecutive QC runs, for a CV
 _FEWEST_QCS = 3  # as for `consensus.qc_cv`
@@ -53,7 +52,7 @@ class Cohort:
 @once
 def cohort_of(result: ResultView) -> Cohort:
     sheet = sheet_of(result)
-    is_qc, raw_cv = label(sheet, "type").isin(QC_TYPES).to_numpy(), np.full(len(sheet), np.nan)
+    is_qc, raw_cv = qcs(sheet), np.full(len(sheet), np.nan)
     if "spectra" in result.tables:
         measures = _of_spectra(result)
     else:
@@ -114,17 +113,17 @@ def _intensity(kind: str, ratios: pd.Series) -> Measure:
 
 def _moving_cv(levels: np.ndarray, is_qc: np.ndarray) -> np.ndarray:
     """At each QC run, the median feature's CV in percent over it and the QC runs before it. `levels` are in log2."""
-    found, qcs = np.full(len(is_qc), np.nan), np.flatnonzero(is_qc)
-    if len(qcs) < _FEWEST_QCS or not len(levels):
+    found, places = np.full(len(is_qc), np.nan), np.flatnonzero(is_qc)
+    if len(places) < _FEWEST_QCS or not len(levels):
         return found
-    width = min(QC_WINDOW, len(qcs))
-    values = np.exp2(levels[:, qcs])
+    width = min(QC_WINDOW, len(places))
+    values = np.exp2(levels[:, places])
     count, total, squares = (
         sliding_window_view(np.nan_to_num(it), width, axis=1).sum(axis=2) for it in (values > 0, values, values**2)
     )
     count = np.where(count < _FEWEST_QCS, np.nan, count)
     variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
-    found[qcs[width - 1 :]] = 100 * median(np.sqrt(variance) / (total / count), 0)
+    found[places[width - 1 :]] = 100 * median(np.sqrt(variance) / (total / count), 0)
     return found
 
 

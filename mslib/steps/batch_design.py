@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mslib._wording import some
-from mslib.io.samples.columns import blanks, injection_order, label
+from mslib.io.samples.columns import blanks, injection_order, label, qcs
 from mslib.params.mastermap import NormalizeParams
 from mslib.stats.batch_correction import MIN_QCS_IN_A_BATCH, MIN_SAMPLES_IN_A_BATCH, BatchDesign
 from mslib.steps.findings import Findings
-
-_QC = ("qc", "pool", "pooled", "pooled qc", "qc pool", "quality control")
 
 
 def read_design(
@@ -22,7 +20,7 @@ def read_design(
     is_open: np.ndarray | None = None,
 ) -> BatchDesign:
     """Each batch is decided by itself. The findings are about the batches of the runs that are `is_open`, or all."""
-    is_qc, is_blank = label(sheet, "type").isin(_QC).to_numpy() & usable, blanks(sheet) & usable
+    is_qc, is_blank = qcs(sheet) & usable, blanks(sheet) & usable
     batch, order = pd.factorize(label(sheet, "batch"))[0].astype(np.int64), injection_order(sheet)
     measured = usable & ~is_blank
     is_sample, told = measured & ~is_qc, measured if is_open is None else measured & is_open

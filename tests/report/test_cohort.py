@@ -9,7 +9,6 @@ from mslib.report.plots.cohort import latest_updates
 from mslib.report.sample import sheet_of
 from mslib.report.sections import draw
 from mslib.results import store
-from mslib.steps import batch_design
 
 MANIFEST = {
     "job": "lcms",
@@ -120,10 +119,6 @@ def test_the_qc_cv_is_that_of_the_last_five_qcs(tmp_path):
         last = values[values["run"].isin(["r12", "r14", "r16", "r18", "r20"])].groupby("feature_id")[column]
         assert points(axes, name)[20] == pytest.approx(100 * (last.std() / last.mean())[last.size() > 2].median())
     assert points(axes, "normalised")[[10, 20]].to_numpy() == pytest.approx([5, 30], rel=0.2)
-
-
-def test_qcs_are_those_of_batch_correction():
-    assert set(trends.QC_TYPES) == set(batch_design._QC)
 
 
 @pytest.mark.parametrize(

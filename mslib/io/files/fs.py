@@ -188,7 +188,7 @@ def write_bytes(path: str, content: bytes) -> None:
 def flush(path: str) -> None:
     """Wait until a local file is on its disk. An object store has a file once it is closed."""
     if not is_remote(path):
-        with suppress(PermissionError), open(_resolve(path)[1], "rb") as file:  # another user's task may own it
+        with suppress(PermissionError), open(on_disk(path), "rb") as file:  # another user's task may own it
             os.fsync(file.fileno())
 
 

@@ -147,9 +147,7 @@ def _link(
     return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q, True)
 
 
-def _load_standing(
-    blocks: Sequence[tuple[int, Block]], numbers: Shared[dict[str, int]], lost: int
-) -> dict[str, Any]:
+def _load_standing(blocks: Sequence[tuple[int, Block]], numbers: Shared[dict[str, int]], lost: int) -> dict[str, Any]:
     """The blocks have one source. A feature's `home` is the place of its block among all."""
     features = linking_features(blocks[0][1].source, numbers.value, LINKING_VALUES, lost)
     home = np.zeros(len(features["group"]), np.int32)
