@@ -120,9 +120,15 @@ class LinkPlan:
 
 
 def _with_one_frozen_member(rows: pd.DataFrame, frozen: np.ndarray) -> pd.DataFrame:
-    """Frozen features are stored already. One stays of each consensus feature that a new one joins, for its id."""
+    """Frozen features are stored already. One stays of each consensus feature that a new one joins, for its id.
+
+    Where linking took several stored ones for parts of one analyte, it is of that which has most values.
+    """
     row = rows["row"].to_numpy()
     joined = np.flatnonzero(frozen & (np.bincount(row, ~frozen)[row] > 0))
+    group = pd.factorize(rows["group"].to_numpy()[joined])[0]
+    size = np.bincount(group, rows["weight"].to_numpy()[joined])[group]
+    joined = joined[np.lexsort((rows["group"].to_numpy()[joined], -size))]
     kept = ~frozen
     kept[joined[np.unique(row[joined], return_index=True)[1]]] = True
     rows = rows[kept].reset_index(drop=True)

@@ -40,7 +40,8 @@ from mslib.align.link.decoys import DECOY_STEPS, SCORE_BINS, UNLINKED, score_lin
 from mslib.align.link.fdr import pooled_errors
 from mslib.align.link.fit import initial_model, nearest_feature_model, refit
 from mslib.align.link.model import LinkModel
-from mslib.align.link.table import MEASURES, MZ, consensus_table, number_labels
+from mslib.align.link.score import Scoring
+from mslib.align.link.table import FROZEN, MEASURES, MZ, consensus_table, number_labels
 from mslib.align.mz_blocks import MzBlocks
 from mslib.params.mastermap import LinkParams
 
@@ -173,6 +174,9 @@ def _link_table(
     """Merge the features of `table` along the tree, revise their links, and score them."""
     run_starts = np.append(np.flatnonzero(np.diff(run, prepend=-1)), len(run))
     runs, scoring = float(guide.leaf_runs.sum()), model.scoring
+    if not model.takes_nearest and (frozen := table[:, FROZEN] > 0).any() and (group >= 0).any():
+        group = group.copy()
+        group[frozen] = _reunited(table[frozen], run[frozen], group[frozen], guide, scoring)
     row, consensus, sorted_mz = _consensus_by_mz(table, _merge(table, group, leaf, guide, model))
     if not model.takes_nearest:
         reassign(table, run_starts, row, consensus, sorted_mz, runs, scoring)
@@ -191,6 +195,17 @@ def _link_table(
             table, run_starts, row, consensus.copy(), sorted_mz, runs, shifts, rt_range, scoring, without_rt_window
         )
     return _Pass(row, consensus, score_bin, _histograms(run, run_starts, score_bin, decoys))
+
+
+def _reunited(table: np.ndarray, run: np.ndarray, group: np.ndarray, guide: GuideTree, scoring: Scoring) -> np.ndarray:
+    """Labels for frozen features, under which the consensus features that seem to be parts of one analyte are one.
+
+    A link that was cut when there were few runs leaves two such parts for good. As rivals they would make every later
+    link of that analyte look uncertain.
+    """
+    row, consensus, sorted_mz = _consensus_by_mz(table, pd.factorize(group)[0])
+    consensus[:, FROZEN] = 0
+    return roots(merge_split_rows(consensus, sorted_mz, row, run, guide.runs, float(guide.leaf_runs[0]), scoring))[row]
 
 
 def _merge(table: np.ndarray, group: np.ndarray, leaf: np.ndarray, guide: GuideTree, model: LinkModel) -> np.ndarray:
