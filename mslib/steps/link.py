@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mslib.align.link.fdr import LINK_COLUMNS, ErrorRates, LinkTally, estimate_error_rates
+from mslib.align.link.frozen import representatives, within_reach
 from mslib.align.link.linker import GuideTree, LinkModels, features_of_block, in_linking_order, learn_model, link
 from mslib.align.mz_blocks import MzBlocks, plan_blocks, sample_from_quantiles
 from mslib.align.rt.families import Alignment
@@ -104,35 +105,24 @@ class LinkPlan:
         )
 
     def link(self, block: int, features: pd.DataFrame) -> ScoredBlock | None:
-        """None if the block has no features of its own."""
+        """None if the block has no new features of its own."""
         features = features_of_block(self.blocks, self.guide, self.models, block, in_linking_order(features))
-        if features.empty:
+        features = within_reach(features, self.models.unaligned or self.models.aligned)
+        if features["frozen"].all():
             return None
         links = link(features, self.guide, self.models)
         columns = {name: getattr(links, name).astype(np.int32) for name in LINK_COLUMNS if name != "family"}
         rows = features.drop(columns=["partition_mz", "leaf"]).assign(**columns)
-        if (frozen := rows["frozen"].to_numpy()).any():
-            rows = _with_one_frozen_member(rows, frozen)
-        return ScoredBlock(rows, links.counts) if len(rows) else None
+        if (frozen := rows["frozen"].to_numpy()).any():  # they are stored already, and needed only for their ids
+            kept = np.union1d(np.flatnonzero(~frozen), representatives(features, links.row, self.models.aligned))
+            rows = rows.iloc[kept].reset_index(drop=True)
+            rows = rows.assign(
+                **{name: np.unique(rows[name], return_inverse=True)[1] for name in ("row", "family_row")}
+            )
+        return ScoredBlock(rows, links.counts)
 
     def error_rates(self, counts: Iterable[pd.DataFrame], params: LinkParams) -> ErrorRates:
         return estimate_error_rates(counts, self.guide.runs, self.families, params)
-
-
-def _with_one_frozen_member(rows: pd.DataFrame, frozen: np.ndarray) -> pd.DataFrame:
-    """Frozen features are stored already. One stays of each consensus feature that a new one joins, for its id.
-
-    Where linking took several stored ones for parts of one analyte, it is of that which has most values.
-    """
-    row = rows["row"].to_numpy()
-    joined = np.flatnonzero(frozen & (np.bincount(row, ~frozen)[row] > 0))
-    group = pd.factorize(rows["group"].to_numpy()[joined])[0]
-    size = np.bincount(group, rows["weight"].to_numpy()[joined])[group]
-    joined = joined[np.lexsort((rows["group"].to_numpy()[joined], -size))]
-    kept = ~frozen
-    kept[joined[np.unique(row[joined], return_index=True)[1]]] = True
-    rows = rows[kept].reset_index(drop=True)
-    return rows.assign(**{name: np.unique(rows[name], return_inverse=True)[1] for name in ("row", "family_row")})
 
 
 def plan_links(

@@ -12,6 +12,7 @@ of one feature in a consensus feature. The modules of this package work together
 4. `fdr.py` sums the histograms of all blocks into target-decoy q-values, and cuts the links that fail the limit.
 5. `consensus.py` numbers and summarises the consensus features that remain.
 
+`frozen.py` has what is special to linking with a stored MasterMap.
 Afterwards, `id_transfer.py` does match between runs, and `across_results.py` matches two finished results.
 
 Features come as a data frame with `mz` (recalibrated), `rt_aligned`, `intensity_normalized`, `charge`, and:
@@ -20,7 +21,7 @@ Features come as a data frame with `mz` (recalibrated), `rt_aligned`, `intensity
     leaf      the position of its run, or of its existing MasterMap, in the guide tree
     family    the set of runs that are aligned to each other; 0 is the largest, and usually the only one
     group     its row in an existing MasterMap, or -1
-    frozen    whether it has to stay in that row
+    frozen    whether it keeps the id of that row
 
 `fwhm`, `isotope_ratio`, `mz_error`, `polarity` and `faims_cv` are used if present. So is `weight`, the number of values
 that a frozen feature stands for.
@@ -36,11 +37,10 @@ import pandas as pd
 
 from mslib._arrays import order_by, order_by_label, roots
 from mslib.align.link.assign import merge_along_tree, merge_split_rows, reassign
-from mslib.align.link.decoys import DECOY_STEPS, SCORE_BINS, UNLINKED, score_links
+from mslib.align.link.decoys import SCORE_BINS, UNLINKED, score_links
 from mslib.align.link.fdr import pooled_errors
 from mslib.align.link.fit import initial_model, nearest_feature_model, refit
 from mslib.align.link.model import LinkModel
-from mslib.align.link.score import Scoring
 from mslib.align.link.table import FROZEN, MEASURES, MZ, consensus_table, number_labels
 from mslib.align.mz_blocks import MzBlocks
 from mslib.params.mastermap import LinkParams
@@ -51,7 +51,6 @@ _MIN_TRIALS, _MAX_TRIALS, _MIN_CORRECT_FRACTION = 2, 6, 0.8
 # In those trials the prior odds of a link are raised by this factor. Otherwise the true pairs that fit badly would not
 # be linked, and the model would shrink without them. Empirical; the doubtful links that it adds have little weight.
 _TRIAL_ODDS_FACTOR = 10.0
-_MIN_DECOY_STEP_SPREADS = 4  # in standard deviations of retention time, so that a decoy misses its own analyte
 
 
 class GuideTree(NamedTuple):
@@ -174,9 +173,9 @@ def _link_table(
     """Merge the features of `table` along the tree, revise their links, and score them."""
     run_starts = np.append(np.flatnonzero(np.diff(run, prepend=-1)), len(run))
     runs, scoring = float(guide.leaf_runs.sum()), model.scoring
-    if not model.takes_nearest and (frozen := table[:, FROZEN] > 0).any() and (group >= 0).any():
-        group = group.copy()
-        group[frozen] = _reunited(table[frozen], run[frozen], group[frozen], guide, scoring)
+    frozen = table[:, FROZEN].copy()
+    if not model.takes_nearest:  # see frozen.py
+        table[group >= 0, FROZEN] = 0
     row, consensus, sorted_mz = _consensus_by_mz(table, _merge(table, group, leaf, guide, model))
     if not model.takes_nearest:
         reassign(table, run_starts, row, consensus, sorted_mz, runs, scoring)
@@ -185,27 +184,15 @@ def _link_table(
         row, consensus, sorted_mz = _consensus_by_mz(table, roots(merged_into)[row])
         reassign(table, run_starts, row, consensus, sorted_mz, runs, scoring)
         row, consensus, sorted_mz = _consensus_by_mz(table, row)
+    table[:, FROZEN] = frozen
     score_bin, decoys = np.full(len(row), UNLINKED), np.zeros((len(run_starts) - 1, SCORE_BINS))
     if scored:
-        # Decoys lie one window apart, or closer if they would not all fit into the gradient.
-        step = min(scoring.rt_window, (model.rt_range[1] - model.rt_range[0]) / len(DECOY_STEPS))
-        shifts = DECOY_STEPS * max(step, _MIN_DECOY_STEP_SPREADS * model.rt_spread)
+        shifts = model.decoy_shifts
         rt_range, without_rt_window = np.array(model.rt_range), scoring._replace(rt_window=np.inf)
         score_bin, decoys = score_links(
             table, run_starts, row, consensus.copy(), sorted_mz, runs, shifts, rt_range, scoring, without_rt_window
         )
     return _Pass(row, consensus, score_bin, _histograms(run, run_starts, score_bin, decoys))
-
-
-def _reunited(table: np.ndarray, run: np.ndarray, group: np.ndarray, guide: GuideTree, scoring: Scoring) -> np.ndarray:
-    """Labels for frozen features, under which the consensus features that seem to be parts of one analyte are one.
-
-    A link that was cut when there were few runs leaves two such parts for good. As rivals they would make every later
-    link of that analyte look uncertain.
-    """
-    row, consensus, sorted_mz = _consensus_by_mz(table, pd.factorize(group)[0])
-    consensus[:, FROZEN] = 0
-    return roots(merge_split_rows(consensus, sorted_mz, row, run, guide.runs, float(guide.leaf_runs[0]), scoring))[row]
 
 
 def _merge(table: np.ndarray, group: np.ndarray, leaf: np.ndarray, guide: GuideTree, model: LinkModel) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.link.background import Background, estimate_background, log_of
+from mslib.align.link.decoys import DECOY_STEPS
 from mslib.align.link.score import NEVER, Scoring
 from mslib.align.link.table import (
     CHARGE,
@@ -47,6 +48,7 @@ _MIN_PEAK_LOG_ODDS, _MAX_WINDOW_SCALES = 6.0, 12.0
 _MAX_WINDOW_PPM = 3000.0  # a wider m/z window is an ion trap's, whose errors are the same in Da at any m/z
 _MAX_WINDOW_DA = 5.0  # the width of a peptide's isotope envelope at charge 1, within which any of its features lies
 _SCALE_PER_STANDARD_ERROR = 0.6  # Student's t with 3 degrees of freedom and this scale has a standard deviation near 1
+_MIN_DECOY_STEP_SPREADS = 4  # in standard deviations of retention time, so that a decoy misses its own analyte
 _CHANNELS = 100_000  # more than any code of `channel`, so that the family fits into the same key
 
 
@@ -104,6 +106,12 @@ class LinkModel:
         if ppm > _MAX_WINDOW_PPM:
             estimated = Tolerance(round(min(estimated.at(self._median_mz), _MAX_WINDOW_DA), 2), "Da")
         return self.mz_tolerance or estimated, self.rt_tolerance or round(seconds, 1)
+
+    @property
+    def decoy_shifts(self) -> np.ndarray:
+        """In seconds. Decoys lie one window apart, or closer if they would not all fit into the gradient."""
+        step = min(self.windows[1], (self.rt_range[1] - self.rt_range[0]) / len(DECOY_STEPS))
+        return DECOY_STEPS * max(step, _MIN_DECOY_STEP_SPREADS * self.rt_spread)
 
     def unaligned(self, features: pd.DataFrame, mz_spread: float, rt_spread: float) -> LinkModel:
         """The wider model for links between runs that could not be aligned to each other.

@@ -31,7 +31,7 @@ from mslib.steps.link import (
     plan_links,
 )
 
-_SAVING_OF_FROZEN = 0.5  # a frozen feature has half the columns, and is neither scored nor written
+_SAVING_OF_FROZEN = 0.5  # a frozen feature has half the columns, and most are out of every new one's reach
 _FEATURES_IN_A_TASK = 250_000  # of the stage that splits runs into blocks; it bounds a task's memory
 
 
