@@ -96,14 +96,20 @@ def _companions(path: str) -> Iterator[fs.Entry]:
 
 
 def list_spots(
-    sources: Sequence[SpectrumSource], scratch: str, passed_over: list[str], map_files: MapFiles = map
+    sources: Sequence[SpectrumSource],
+    scratch: str,
+    passed_over: list[str],
+    map_files: MapFiles = map,
+    besides: Sequence[str] = (),
 ) -> list[Spot]:
     """Every spectrum, in order of name. What cannot be opened has one entry, with its `error`.
 
     Downloads, archives and multi-spectrum XML files are unpacked under `scratch`, where executors can reach them.
+    The runs are named as if the files in `besides` were listed too.
     """
     files = [file for source in sources for file in _files(source, scratch, passed_over)]
-    named = sorted(file._replace(run=run) for file, run in zip(files, run_names([file.source for file in files])))
+    runs = run_names([*(file.source for file in files), *besides])
+    named = sorted(file._replace(run=run) for file, run in zip(files, runs))
     spots = [spot for found in map_files(partial(spectra_in, scratch=scratch), named) for spot in found]
     if any(spot.format == TABLE for spot in spots):  # its runs are named by a column, and not by their file
         spots.sort(key=lambda spot: spot.run.partition("#")[0])
@@ -180,9 +186,10 @@ def spectra_in(file: Spot, scratch: str) -> list[Spot]:
         return [file._replace(error=error.cause)]
     if not stored:
         return [file._replace(error="it holds no spectra")]
+    parts = (_suffix(one, number, len(stored)) for number, one in enumerate(stored, 1))
     return [
-        file._replace(run=file.run + _suffix(one, number, len(stored)), stored=one, notes=tuple(notes))
-        for number, one in enumerate(stored, 1)
+        file._replace(run=file.run + part, stored=one, notes=tuple(notes), part=part)
+        for part, one in zip(parts, stored)
     ]
 
 
@@ -193,14 +200,15 @@ def _in_table(file: Spot, scratch: str) -> list[Spot]:
 
     def arrays() -> Iterator[spots.Arrays]:
         for run, mz, intensity in table_spectra(file.path):
-            runs.append(run or file.run)
+            runs.append(run)
             yield mz, intensity
 
     stored = offset_arrays.store(arrays(), _folder_for(scratch, file.path) + ".arrays")
     counts, seen, found = Counter(runs), Counter[str](), []
     for run, one in zip(runs, stored):
         seen[run] += 1
-        found.append(file._replace(run=run + _suffix(one, seen[run], counts[run]), stored=one))
+        suffix = _suffix(one, seen[run], counts[run])
+        found.append(file._replace(run=(run or file.run) + suffix, stored=one, part=(run and f"#{run}") + suffix))
     return found
 
 

@@ -38,6 +38,7 @@ class Spot(NamedTuple):
     stored: StoredSpectrum | None = None  # for one spectrum of many in a file
     notes: tuple[str, ...] = ()
     error: str | None = None  # why its file could not even be listed
+    part: str = ""  # which of its file's spectra it is, such as "#x3y2", whatever the other inputs are
 
 
 def maldi_format(path: str) -> str | None:
