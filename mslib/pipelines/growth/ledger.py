@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
-from mslib.io.files import fs, names
+from mslib.io.files import archives, download, fs, names
 from mslib.io.files.digest import Content
 from mslib.io.files.discover import InputFile
 from mslib.io.files.parts import holder
@@ -131,4 +131,13 @@ class Ledger:
 
 
 def exists(entry: Entry) -> bool:
-    return fs.exists(holder(entry.path))
+    return download.is_url(entry.path) or fs.exists(container(entry.path))
+
+
+def container(path: str) -> str:
+    """The file or address to open for a run, whose path may be "FILE#RUN" or "ARCHIVE/MEMBER"."""
+    is_url = download.is_url(path)
+    for above in (path[:at] for at, character in enumerate(path) if character == "/"):
+        if archives.is_archive(above) and (is_url or ((entry := fs.stat(above)) and not entry.is_folder)):
+            return above
+    return path.partition("#")[0] if is_url else holder(path)

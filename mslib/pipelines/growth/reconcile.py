@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
@@ -10,6 +11,7 @@ from mslib.pipelines.dataframes.staging import staged_run
 from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNREADABLE, USED, Entry, Ledger, exists
 
 _Key = Callable[[Entry], Hashable]
+_FLEX_NAME = re.compile(r"(.*)/((?:[^/]+/){3}fid)", re.IGNORECASE)  # Bruker's spot/number/mode/fid
 
 
 def reconcile(ledger: Ledger, found: Sequence[Entry]) -> Ledger:
@@ -140,7 +142,9 @@ def _as_run(file: Entry, run: str) -> Entry:
 
 
 def _free_name(name: str, path: str, taken: set[str]) -> str:
-    folder = fs.parent(path)
+    folder = _divided(path)[0]
+    if name.startswith(f"{fs.name(folder)}/"):
+        folder = fs.parent(folder)
     while name in taken:
         name, folder = f"{fs.name(folder)}/{name}", fs.parent(folder)
     return name
@@ -154,10 +158,17 @@ def _grouped(entries: dict[int, Entry], key: _Key) -> dict[Hashable, list[int]]:
     return groups
 
 
+def _divided(path: str) -> tuple[str, str]:
+    """The folder and the name. Every Bruker spectrum is called fid, so the folders of its spot count as its name."""
+    flex = _FLEX_NAME.fullmatch(path) if path[-3:].lower() == "fid" else None
+    return (flex[1], flex[2]) if flex else (fs.parent(path), fs.name(path))
+
+
 def _folder(entry: Entry) -> str:
-    return fs.parent(entry.path)
+    return _divided(entry.path)[0]
 
 
 def _name(entry: Entry) -> str:
     """What stays of a path when the file is compressed, converted or moved."""
-    return staged_run(entry.path) or "#".join(map(names.without_extensions, fs.name(entry.path).split("#")))
+    file, *within = map(names.without_extensions, _divided(entry.path)[1].split("#"))
+    return "#".join([staged_run(entry.path) or file, *within])
