@@ -19,6 +19,7 @@ DRIVER_LIMITS = {
     "chromatogram points written": 5_000_000,
     "PDA centroids handled": 300_000,
     "spectra warped": 2_500,
+    "points of added spectra processed": 5_000_000,
     "MALDI peaks handled": 1_200_000,
     "samples thresholded": 8,
     "matrix cells written": 30_000_000,

@@ -61,6 +61,13 @@ def count_rows(path: str) -> int:
         return file.metadata.num_rows
 
 
+def least_value(path: str, column: str) -> Any:
+    """Of a table's part, from its statistics; None if it has no rows."""
+    with _open_parquet(path) as file:
+        groups, at = map(file.metadata.row_group, range(file.num_row_groups)), file.schema_arrow.get_field_index(column)
+        return min((it.column(at).statistics.min for it in groups if it.num_rows), default=None)
+
+
 def read_schema(path: str) -> pa.Schema:
     with _open_parquet(path) as file:
         return file.schema_arrow
