@@ -118,6 +118,8 @@ def list_spots(
         taken[spot.run] += 1
         if taken[spot.run] > 1:
             spots[place] = spot._replace(run=f"{spot.run}#{taken[spot.run]}")
+            if spot.stored and spot.stored.position:  # a pixel that its image has twice
+                spots[place] = spots[place]._replace(part=f"{spot.part}#{taken[spot.run]}")
     return spots
 
 
