@@ -111,7 +111,7 @@ def _prepare(recipe: Recipe, draft: Draft, block_periods: int | None, task: _Tas
 
 def _without_unsuitable(spectra: SpectrumSet, batches: list[Batch], prepared: dict[int, _Prepared]) -> list[Batch]:
     causes = {number: it.unsuitable for number, it in prepared.items() if it.unsuitable}
-    if len(causes) == len(prepared):
+    if len(causes) == len(prepared) and not spectra.is_addition:
         cause = Counter(causes.values()).most_common(1)[0][0]
         example = spectra.sample_names[next(number for number in causes if causes[number] == cause)]
         raise MslibError(

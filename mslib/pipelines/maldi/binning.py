@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,11 @@ import pandas as pd
 from mslib.align.mz.binning import Bins, bin_peaks, margin
 from mslib.align.mz_blocks import MzBlocks, plan_blocks
 from mslib.params.base import Tolerance
+from mslib.pipelines.matrix import write_matrix_file
 from mslib.pipelines.placement import fits_driver
-from mslib.results.store import Draft, read_frame, write_frame
+from mslib.pipelines.runner import Job
+from mslib.results.matrix_tsv import Part
+from mslib.results.store import Draft, read_frame, read_frames, write_frame
 from mslib.spark.engine import Engine
 from mslib.spark.shuffle import Layout
 from mslib.spectrum.scaling import Curve
@@ -23,7 +27,7 @@ BLOCK_ROWS = 250_000  # peaks in an m/z block; it bounds a task's memory
 _FILES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
 _TWO_PASSES = 2.2  # margins: one for each pass, and room for the tolerance to grow with m/z
 _STRIDE = 200  # one peak in this many tells the driver where the peaks lie
-_CELL_COLUMNS = {"feature": "int32", "owner": "int32", "mz": "float64", "intensity": "float64", "filled": "bool"}
+CELL_COLUMNS = {"feature": "int32", "owner": "int32", "mz": "float64", "intensity": "float64", "filled": "bool"}
 
 
 class PeakFile(NamedTuple):
@@ -104,7 +108,7 @@ def write_cells(
         partial(_split_cells, step),
         files,
         partial(_write_block, draft, names),
-        layout=Layout("feature_block", _CELL_COLUMNS),
+        layout=Layout("feature_block", CELL_COLUMNS),
         blocks=-(-features // step),
         per_task=_FILES_IN_A_TASK,
         on_driver=fits_driver(features * len(names), "MALDI peaks handled"),
@@ -123,8 +127,22 @@ def _split_cells(step: int, path: str) -> Iterator[tuple[int, pd.DataFrame]]:
 
 
 def _write_block(draft: Draft, names: list[str], block: int, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    draft.write("peaks", rows := as_peaks(cells, names), block)
+    return np.unique(rows["feature_id"].to_numpy()[~rows["filled"].to_numpy()], return_counts=True)
+
+
+def as_peaks(cells: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     cells = cells.sort_values("feature", kind="stable")
-    feature = cells["feature"].to_numpy()
-    sample = pd.Categorical.from_codes(cells["owner"], names)
-    draft.write("peaks", cells.assign(feature_id=feature, sample=sample), block)
-    return np.unique(feature[~cells["filled"].to_numpy()], return_counts=True)
+    return cells.assign(feature_id=cells["feature"], sample=pd.Categorical.from_codes(cells["owner"], names))
+
+
+def write_peak_matrix(job: Job, names: list[str], consensus: pd.DataFrame, ends: Sequence[int]) -> None:
+    """A piece for each block of `peaks`, with its features and those beside it that have no value at all."""
+    features, bounds = consensus[["feature_id", "mz"]], pairwise([0, *ends[:-1], len(consensus)])
+    blocks = zip(bounds, job.draft.view().block_paths("peaks"))
+    parts = [partial(_matrix_part, features[start:stop], paths) for (start, stop), paths in blocks]
+    write_matrix_file(job, names, parts, len(features))
+
+
+def _matrix_part(features: pd.DataFrame, paths: list[str]) -> Part:
+    return features, read_frames(paths, ["feature_id", "sample", "intensity"])

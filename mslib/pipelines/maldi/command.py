@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mslib._warnings import collecting_warnings
-from mslib._wording import some
 from mslib.errors import InputError, UsageError
 from mslib.io.config import read_config
 from mslib.io.files import download, fs
 from mslib.io.files.fs import PathLike, as_paths
 from mslib.io.maldi import spots
-from mslib.io.maldi.discover import SpectrumSource, find_sources, list_spots
-from mslib.io.maldi.spots import Spot
+from mslib.io.maldi.discover import SpectrumSource, find_sources
 from mslib.io.maldi.tables import processed_range
 from mslib.params.maldi import MaldiParams, ReflectorParams
 from mslib.params.resolve import resolve
 from mslib.pipelines.dataframes.run_rows import MALDI_REQUIRED
 from mslib.pipelines.dataframes.staging import stage_runs, stage_sheet
-from mslib.pipelines.inputs import map_inputs
+from mslib.pipelines.growth.parameters import refusal, require_same
+from mslib.pipelines.growth.review import open_for_update
+from mslib.pipelines.maldi.inventory import Inventory, with_version
+from mslib.pipelines.maldi.ledger import ledger_of_build
 from mslib.pipelines.maldi.reference import open_maldi, saved_params
-from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, batch_size
-from mslib.pipelines.placement import fits_driver
+from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
+from mslib.pipelines.maldi.survey import survey_all
+from mslib.pipelines.maldi.update import Update, run_update
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
 from mslib.results.result import Result
@@ -39,11 +41,13 @@ if TYPE_CHECKING:
 @collecting_warnings()
 def maldi(
     spark: SparkSession | None,
-    inputs: Inputs,
+    inputs: Inputs | None,
     out: PathLike,
     *,
     samples: Sheet | None = None,
     reference: Result | PathLike | None = None,
+    add: bool = False,
+    remove: str | Iterable[str] | None = None,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -58,11 +62,14 @@ def maldi(
     Args:
         spark: Your SparkSession, which is left as it was. With None, a local one is started when it is needed.
         inputs: Files, folders, globs, zip or tar archives, or http(s) addresses of spectra.
-            Or a Spark or pandas DataFrame of spectra, with the columns of `mslib.frames`.
+            Or a Spark or pandas DataFrame of spectra, with the columns of `mslib.frames`. With `remove`, None will do.
         out: The folder or URI of the result.
         samples: A sample sheet with a column `run`. Runs with the same `sample` are replicates, and are averaged.
         reference: An earlier result of this function. Each sample is then measured alone, against that result's
             parameters, reference peaks and features, and no other parameters can be given.
+        add: Bring the result in `out` up to date with the inputs, or start one. New and changed spectra are measured
+            against its parameters, reference peaks and features. A spectrum is known by its content.
+        remove: Runs to take out of the result in `out`, by name or file. It implies `add`.
         preset: The name of a set of parameters.
         config: A TOML file of parameters, which override the preset.
         settings: Single parameters, such as `{"peaks.snr": 3}`, which override the file.
@@ -85,28 +92,61 @@ def maldi(
         raise UsageError("a reference result brings its own parameters, so none can be given with it")
     if trained and trained.root == out:
         raise UsageError(f"{out} is the reference result; choose another --out")
-    resolve(MaldiParams, preset, read_config(config), settings)  # so that a mistake shows before a DataFrame is staged
+    removed = [remove] if isinstance(remove, str) else list(map(str, remove or ()))
+    add = add or bool(removed)
+    earlier = open_for_update(out, ["maldi"], is_required=bool(removed)) if add else None
+    # Here, so that a mistake shows before a DataFrame is staged.
+    params = resolve(MaldiParams, preset, read_config(config), settings, earlier and earlier.manifest["parameters"])
+    if earlier:
+        require_same(earlier, params, may_differ=["matrix.write"])
+        _require_its_reference(earlier, trained)
     sheet, passed_over = stage_sheet(samples, out), list[str]()
+    paths = [] if is_frame(inputs) else as_paths(inputs)
     if is_frame(inputs):
         sources = [SpectrumSource(it.path, (it.size, it.modified_ns)) for it in stage_runs(inputs, out, MALDI_REQUIRED)]
     else:
-        sources = find_sources(as_paths(inputs), passed_over, sheet)
+        sources = find_sources(paths, passed_over, sheet) if paths or not removed else []
     done = _steps_done(sources)
     if trained and done:
         raise UsageError("a reference result takes raw spectra, and these have been processed")
-    params = saved_params(trained) if trained else resolve(MaldiParams, preset, read_config(config), settings, done)
-    if not trained and params.peaks.method == "bayes":
-        params = resolve(ReflectorParams, preset, read_config(config), settings, done)
-    urls = [source.path for source in sources if download.is_url(source.path)]
+    if earlier:
+        _require_its_state(earlier, sources, done)
+    else:
+        params = saved_params(trained) if trained else resolve(MaldiParams, preset, read_config(config), settings, done)
+        if not trained and params.peaks.method == "bayes":
+            params = resolve(ReflectorParams, preset, read_config(config), settings, done)
+    urls = {source.path: download.version_of(source.path) for source in sources if download.is_url(source.path)}
     files = [source for source in sources if source.path not in urls]
     options = {
         "samples": sheet,
-        "urls": [[download.public_url(url), *download.version_of(url)] for url in urls],
+        "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
+        **{name: True for name, is_so in (("add", add), ("processed", done)) if is_so},
     }
+    if earlier:
+        options |= {name: it for name, it in earlier.manifest["options"].items() if name in ("reference", "processed")}
     read = [path for source in files for path in (source.path, *source.companions)] + as_paths(sheet)
-    plan = Plan("maldi", out, params, read, options, overwrite)
-    return run_job(spark, plan, partial(_stages, sources, passed_over, trained))
+    could_extend = () if trained else ["maldi"]  # `classify --model` comes this way, and has no --add
+    plan = Plan("maldi", out, params, read, options, overwrite, extends=add, could_extend=could_extend)
+    inventory = Inventory([with_version(url, version) for url, version in urls.items()] + files, passed_over)
+    if add:
+        return run_job(spark, plan, partial(run_update, Update(inventory, earlier, trained, paths, removed)))
+    return run_job(spark, plan, partial(_stages, inventory, trained))
+
+
+def _require_its_reference(earlier: StoredResult, trained: StoredResult | None) -> None:
+    """The reference result may have grown meanwhile, which changes none of its m/z values."""
+    for table in ("consensus", "reference_peaks"):
+        if trained and not trained.read(table, ["mz"]).equals(earlier.read(table, ["mz"])):
+            raise refusal(earlier, f"with other features than those of --reference {trained.root}")
+
+
+def _require_its_state(earlier: StoredResult, sources: Sequence[SpectrumSource], done: Mapping[str, Any]) -> None:
+    stated = earlier.manifest["parameters"]
+    if any(stated[key] != "none" for key in done if key.endswith(".method")):
+        raise UsageError(f"{earlier.root} takes raw spectra, and these have been processed")
+    if sources and not done and earlier.manifest["options"].get("processed"):
+        raise UsageError(f"{earlier.root} takes the rows of frames.process_spectra, and these spectra are raw")
 
 
 def _steps_done(sources: Sequence[SpectrumSource]) -> dict[str, Any]:
@@ -129,29 +169,17 @@ def _processed_range(path: str) -> tuple[float, float] | None:
         return None  # it is reported with the other inputs that cannot be read
 
 
-def _open_files(job: Job, spectra_in: Callable[[Spot], list[Spot]], files: list[Spot]) -> list[list[Spot]]:
-    """Each file's spectra. A few files are opened by the driver, so that a wrong sheet is reported without Spark."""
-    on_driver = fits_driver(len(files), "spectrum files opened")
-    if not on_driver:
-        job.start_spark()
-    options: dict[str, Any] = {
-        "per_task": 1 if on_driver else max(batch_size(len(files)), job.engine.items_in_a_task(len(files))),
-        "on_driver": on_driver,
-        "threaded": any(fs.is_remote(it.path) for it in files),
-    }
-    found = map_inputs(job.engine, job.plan.out, "Listing spectra", spectra_in, files, **options)
-    return [[file._replace(error=it.cause)] if isinstance(it, InputError) else it for file, it in zip(files, found)]
-
-
-def _stages(sources: Sequence[SpectrumSource], passed_over: list[str], trained: StoredResult | None, job: Job) -> None:
+def _stages(inventory: Inventory, trained: StoredResult | None, job: Job) -> None:
     with job.stage("list"):
-        listed = list_spots(sources, job.draft.unpacked, passed_over, partial(_open_files, job))
-        spectra = SpectrumSet(job, listed, job.plan.options["samples"])
+        listed = inventory.open(job, inventory.sources)
+        spectra = SpectrumSet(job, listed, sheet_of(job.plan.options["samples"], listed))
         if not trained:
             spectra.check_labels(job.plan.params)
-    if passed_over:
-        job.warnings.append(f"Passed over text that is not a spectrum: {some(map(fs.name, sorted(passed_over)))}.")
     job.start_spark()
     from mslib.pipelines.maldi.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
 
+    with job.stage("check"):
+        spectra.take_survey(surveys := survey_all(job, listed))
     run_stages(job, spectra, trained)
+    entries = (inventory.entry(spot, facts) for spot, facts in zip(listed, surveys))
+    job.recorded["ledger"] = ledger_of_build(entries, spectra.failed).as_json()

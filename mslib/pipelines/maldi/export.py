@@ -16,10 +16,13 @@ from mslib.io.export import escape
 from mslib.io.export.mzml import write_mzml
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
-from mslib.io.maldi.discover import SpectrumSource, list_spots
-from mslib.io.maldi.spots import Spot, is_companion
+from mslib.io.maldi.discover import list_spots
+from mslib.io.maldi.spots import Spot
+from mslib.pipelines.maldi.inventory import Inventory
+from mslib.pipelines.maldi.ledger import holds, measures, path_of, stored_ledger
 from mslib.pipelines.maldi.recipe import saved_recipe
 from mslib.pipelines.maldi.reference import open_maldi
+from mslib.pipelines.maldi.survey import survey
 from mslib.pipelines.maldi.tasks import matches_by_run
 from mslib.results.store import StoredResult
 
@@ -56,25 +59,22 @@ def _peaks(stored: StoredResult, samples: list[str]) -> Iterator[Named]:
 
 def _spectra(stored: StoredResult, members: dict[str, list[str]]) -> Iterator[Named]:
     recipe, matches = saved_recipe(stored), matches_by_run(stored.read("mz_warps"))
+    entries = stored_ledger(stored).runs
     with tempfile.TemporaryDirectory(prefix="mslib-") as scratch:
-        spots = _find_again(stored, scratch)
-        for name, runs in members.items():
-            if lost := [run for run in runs if run not in spots]:
-                causes = "".join(f"; {spot.source}: {spot.error}" for spot in spots.values() if spot.error)
-                raise InputError(stored.root, f"its inputs no longer hold the spectrum '{lost[0]}'{causes}")
-            yield name, *recipe.sample_spectrum([spots[run] for run in runs], matches)
+        inventory = Inventory.of_files_that_remain([entries[run] for runs in members.values() for run in runs])
+        listed = {path_of(spot): spot for spot in list_spots(inventory.sources, scratch, [])}
+        known = measures(stored)
 
+        def spot_of(run: str) -> Spot:
+            entry, spot = entries[run], listed.get(entries[run].path)
+            if spot and (inventory.entry(spot).stamp == entry.stamp or holds(entry, survey(spot), known)):
+                return spot._replace(run=run)
+            advice = "restore it, or run mslib maldi --add on the place where it is now"
+            raise InputError(entry.path, f"this input of the result is gone or has changed; {advice}")
 
-def _find_again(stored: StoredResult, scratch: str) -> dict[str, Spot]:
-    options, sources = stored.manifest["options"], []
-    for file in stored.manifest["inputs"]:
-        if file["path"] != options["samples"]:
-            entry = fs.stat(file["path"])
-            if (entry.size if entry else 0) != file["size"]:
-                raise InputError(file["path"], "this input of the result is gone or has changed; run mslib maldi again")
-            sources += [] if is_companion(file["path"]) else [SpectrumSource(file["path"])]
-    sources += [SpectrumSource(url) for url, *_ in options["urls"]]
-    return {spot.run: spot for spot in list_spots(sources, scratch, [])}
+        spots = {name: list(map(spot_of, runs)) for name, runs in members.items()}
+        for name, own in spots.items():
+            yield name, *recipe.sample_spectrum(own, matches)
 
 
 def _write_csv(stream: BinaryIO, spectra: Iterable[Named]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -45,10 +45,14 @@ class Sample(NamedTuple):
 
 
 class SpectrumSet:
-    def __init__(self, job: Job, spots: list[Spot], sheet: str | None) -> None:
+    is_addition = False
+
+    def __init__(self, job: Job, spots: list[Spot], sheet: pd.DataFrame, others: pd.DataFrame | None = None) -> None:
+        """`others` are the rows of `spectra` of a result that these join, among which an outlier is judged."""
         self.job = job
         self.spots = {spot.run: spot for spot in spots}
-        self.sheet = _read_sheet(sheet, spots)
+        self.sheet = sheet
+        self.others = pd.DataFrame(columns=_FACTS) if others is None else others
         self.sample_names: list[str] = list(dict.fromkeys(self.sheet["sample"]))
         self.facts: dict[str, dict[str, Any]] = {run: {} for run in self.spots}
         self.failed: dict[str, str] = {}
@@ -68,6 +72,14 @@ class SpectrumSet:
         """One fact of each usable spectrum."""
         return np.array([self.facts[run].get(fact) for run in self.usable()], np.float64)
 
+    def _among_all(self, fact: str, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Which usable spectra meet a test that compares them with all that have this fact."""
+        own = self.column(fact)
+        values = np.concatenate([own, self.others[fact].to_numpy(np.float64)])
+        meets = np.zeros(len(values), bool)
+        meets[~np.isnan(values)] = test(values[~np.isnan(values)])
+        return meets[: len(own)]
+
     def fail(self, causes: dict[str, str]) -> None:
         for run, cause in causes.items():
             self.failed[run] = cause
@@ -80,11 +92,11 @@ class SpectrumSet:
             self.flags[run].append(message)
 
     def take_survey(self, surveys: Iterable[dict[str, Any]]) -> None:
-        self.facts = dict(zip(self.spots, surveys))
+        self.facts = dict(zip(self.spots, map(dict, surveys)))
         self.notes = {run: facts.pop("notes") for run, facts in self.facts.items() if facts.get("notes")}
         self.fail({run: facts.pop("error") for run, facts in self.facts.items() if "error" in facts})
         self.flag(self.column("regular") == 0, "its m/z steps are irregular, as those of centroids are")
-        self.flag(quality.odd_lengths(self.column("points")), "its number of points is unlike the others'")
+        self.flag(self._among_all("points", quality.odd_lengths), "its number of points is unlike the others'")
 
     def settle_range(self, trim: TrimParams) -> TrimParams:
         """The range that the spectra share. One that covers little of the usual range does not narrow it."""
@@ -97,17 +109,15 @@ class SpectrumSet:
                 f"(the narrowest is {narrowest}). Set trim.mz_min and trim.mz_max to keep more."
             )
         covered = np.minimum(high, stop) - np.maximum(low, start)
-        self.flag((covered > 0) & (covered < _NEARLY_WHOLE * covered.max()), "it covers only part of the m/z range")
+        widest = max([covered.max(), *(self.others["mz_max"].clip(upper=stop) - self.others["mz_min"].clip(start))])
+        self.flag((covered > 0) & (covered < _NEARLY_WHOLE * widest), "it covers only part of the m/z range")
         outside = f"it lies outside the m/z range, {start:g} to {stop:g}"
         self.fail({run: outside for run, width in zip(self.usable(), covered) if width <= 0})
         return replace(trim, mz_min=start, mz_max=stop)
 
     def flag_outliers(self) -> None:
         for fact, words in _OUTLIERS.items():
-            values = self.column(fact)
-            odd = np.zeros(len(values), bool)
-            odd[~np.isnan(values)] = quality.outlying(values[~np.isnan(values)])
-            self.flag(odd, f"its {words} is far from the others'")
+            self.flag(self._among_all(fact, quality.outlying), f"its {words} is far from the others'")
 
     def flag_unmatched(self, references: int) -> None:
         matched = self.column("n_matched")
@@ -150,6 +160,13 @@ class SpectrumSet:
         return np.where(np.isin(np.arange(len(codes)), [sample.number for sample in self.samples()]), codes, -1)
 
     def write(self) -> None:
+        runs, flags, spectra = self.tables()
+        write_runs(self.job, runs, self.sheet, flags)
+        self.job.draft.write("spectra", spectra)
+        self.warn()
+
+    def tables(self) -> tuple[pd.DataFrame, dict[str, str], pd.DataFrame]:
+        """The rows of `runs`, the flags that they are yet to get, and the rows of `spectra`."""
         records = (
             RunRecord(
                 run,
@@ -159,12 +176,13 @@ class SpectrumSet:
             )
             for run, spot in self.spots.items()
         )
-        write_runs(self.job, runs_table(records), self.sheet, {run: "; ".join(it) for run, it in self.flags.items()})
         spectra = pd.DataFrame(list(self.facts.values()), columns=_FACTS).assign(run=list(self.spots))
         positions = [spot.stored.position if spot.stored else None for spot in self.spots.values()]
         if any(positions):
             spectra[["x", "y", "z"]] = [position or (np.nan,) * 3 for position in positions]
-        self.job.draft.write("spectra", spectra)
+        return runs_table(records), {run: "; ".join(it) for run, it in self.flags.items()}, spectra
+
+    def warn(self) -> None:
         self._warn_of((note for notes in self.notes.values() for note in notes), "")
         self._warn_of(
             (flag for run, flags in self.flags.items() if run not in self.failed for flag in flags), "flagged"
@@ -180,7 +198,7 @@ def batch_size(spectra: int) -> int:
     return min(LARGEST_BATCH, max(_SMALLEST_BATCH, -(-spectra // _FEWEST_BATCHES)))
 
 
-def _read_sheet(path: str | None, spots: Sequence[Spot]) -> pd.DataFrame:
+def sheet_of(path: str | None, spots: Sequence[Spot]) -> pd.DataFrame:
     try:
         return read_sheet(path, [spot.run for spot in spots])
     except UsageError as error:

@@ -2,46 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mslib._wording import counted
 from mslib.align.mz.binning import Bins
-from mslib.errors import InputError, UsageError
+from mslib.errors import UsageError
 from mslib.io.files import fs
 from mslib.params.maldi import MaldiParams
-from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.maldi import spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
-from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells
+from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
 from mslib.pipelines.maldi.examples import write_examples
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, SpectrumSet, batch_size
 from mslib.pipelines.maldi.tasks import Batch
-from mslib.pipelines.matrix import write_matrix_file
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
-from mslib.results.matrix_tsv import Part
 from mslib.results.store import StoredResult, read_frame
 
 PQN_POINTS = 25_000_000  # what one task may hold to take the median spectrum
-_MOST_CHECKED_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
 FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m/z range
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
 
 
+class Measured(NamedTuple):
+    recipe: Recipe
+    batches: list[Batch]
+    peaks: list[PeakFile]  # all that were detected in the samples
+    feature_mz: np.ndarray
+    cells: list[str]  # the files of the features' values
+
+
 def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None) -> None:
-    params: MaldiParams = job.plan.params
+    """The spectra have been surveyed."""
+    measured = measure(job, spectra, job.plan.params, trained)
+    with job.stage("measure"):
+        _write_values(job, spectra, measured)
+        write_examples(job.draft, spectra, measured.recipe)
+    spectra.write()
+
+
+def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Measured:
     with job.stage("check"):
-        _survey(job, spectra)
-        recipe = _settle_recipe(job, spectra, trained)
+        recipe = _settle_recipe(job, spectra, params, trained)
     with job.stage("detect"):
         batches, first_peaks, is_usable = _detect(job, spectra, recipe)
     with job.stage("align"):
@@ -54,17 +65,9 @@ def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None) -> 
         features = trained.read("consensus") if trained else None
         bins = _features(job, spectra, params, sample_peaks) if features is None else features["mz"].to_numpy()
     with job.stage("measure"):
-        _measure(job, spectra, recipe, bins, batches)
-        write_examples(job.draft, spectra, recipe)
-    spectra.write()
-
-
-def _survey(job: Job, spectra: SpectrumSet) -> None:
-    spots = list(spectra.spots.values())
-    per_task = min(job.engine.items_in_a_task(len(spots)), _MOST_CHECKED_IN_A_TASK)
-    per_task = max(per_task, batch_size(len(spots)))
-    facts = map_inputs(job.engine, job.plan.out, "Checking spectra", tasks.survey, spots, per_task=per_task)
-    spectra.take_survey({"error": it.cause} if isinstance(it, InputError) else it for it in facts)
+        work = partial(tasks.measure_batch, recipe, bins, job.draft)
+        cells = job.engine.map("Measuring", work, batches, per_task=_batches_in_a_task(job, spectra))
+    return Measured(recipe, batches, sample_peaks, tasks.centres(bins), cells)
 
 
 def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
@@ -73,8 +76,7 @@ def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
     return max(1, min(job.engine.items_in_a_task(len(spectra.spots)), LARGEST_BATCH) // size)
 
 
-def _settle_recipe(job: Job, spectra: SpectrumSet, trained: StoredResult | None) -> Recipe:
-    params: MaldiParams = job.plan.params
+def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:
     recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
     job.estimated |= dict(zip(("trim.mz_min", "trim.mz_max"), recipe.span))
     if params.scale.method != "pqn":
@@ -150,7 +152,7 @@ def _align(
         spectra.facts[facts.pop("run")] |= facts
     if count := len(tasks.centres(reference)):
         spectra.flag_unmatched(count)
-    if count < FEW_REFERENCES and recipe.params.warp.method != "none":
+    if count < FEW_REFERENCES and recipe.params.warp.method != "none" and not spectra.is_addition:
         job.warnings.append(
             f"{recipe.params.warp.min_frequency:.0%} of the spectra share {count or 'no'} peak{'s' * (count != 1)}, so "
             f"they are {'poorly' if count else 'not'} aligned. Widen warp.tolerance, or lower warp.min_frequency."
@@ -174,21 +176,15 @@ def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[P
     return find_bins(job.engine, "Binning", files, binning)[0]
 
 
-def _measure(job: Job, spectra: SpectrumSet, recipe: Recipe, features: Bins | np.ndarray, batches: list[Batch]) -> None:
-    mz = tasks.centres(features)
-    cells = job.engine.map(
-        "Measuring",
-        partial(tasks.measure_batch, recipe, features, job.draft),
-        batches,
-        per_task=_batches_in_a_task(job, spectra),
-    )
+def _write_values(job: Job, spectra: SpectrumSet, measured: Measured) -> None:
+    recipe, batches, _, mz, cells = measured
     detected, ends = write_cells(job.engine, job.draft, cells, len(mz), spectra.sample_names)
     consensus = pd.DataFrame(
         {"feature_id": np.arange(len(mz)), "mz": mz, "charge": 0, "rt": np.nan, "n_runs": detected}
     )
     job.draft.write("consensus", consensus)
     if recipe.params.matrix.write:
-        write_matrix_file(job, spectra.sample_names, _matrix_parts(job, consensus[["feature_id", "mz"]], ends), len(mz))
+        write_peak_matrix(job, spectra.sample_names, consensus, ends)
     samples = sum(len(batch.samples) for batch in batches)
     job.summary.append(
         f"{counted(len(spectra.usable()), 'spectrum', 'spectra')} of {counted(samples, 'sample')} gave "
@@ -197,14 +193,3 @@ def _measure(job: Job, spectra: SpectrumSet, recipe: Recipe, features: Bins | np
     if not len(mz):
         threshold = "bayes.probability" if recipe.params.peaks.method == "bayes" else "peaks.snr"
         job.warnings.append(f"No peak is frequent enough to be a feature. Lower filter.min_frequency or {threshold}.")
-
-
-def _matrix_parts(job: Job, features: pd.DataFrame, ends: list[int]) -> list[Callable[[], Part]]:
-    """Each part of `peaks` with its features, and with those beside it that have no value at all."""
-    bounds = pairwise([0, *ends[:-1], len(features)])
-    paths = job.draft.view().part_paths("peaks")
-    return [partial(_matrix_part, features[start:stop], path) for (start, stop), path in zip(bounds, paths)]
-
-
-def _matrix_part(features: pd.DataFrame, path: str) -> Part:
-    return features, read_frame(path, ["feature_id", "sample", "intensity"])

@@ -11,14 +11,13 @@ import pandas as pd
 
 from mslib.align.mz.binning import Bins
 from mslib.align.mz.warp import Matches, bins_around, match
-from mslib.errors import InputError
-from mslib.io.maldi.spots import Spot, read_spot
+from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample
 from mslib.pipelines.maldi.spill import keep, kept
 from mslib.results.store import Draft, read_frame, write_frame
-from mslib.spectrum import chain, peaks, quality, scaling
+from mslib.spectrum import chain, peaks, scaling
 from mslib.spectrum.bayes import detection
 from mslib.spectrum.noise import median
 from mslib.spectrum.scaling import Curve
@@ -34,20 +33,6 @@ class Batch(NamedTuple):
 class Aligned(NamedTuple):
     peaks: PeakFile
     runs: list[dict[str, Any]]
-
-
-def survey(spot: Spot) -> dict[str, Any]:
-    """The checks that need only the raw spectrum."""
-    notes = list(spot.notes)
-    try:
-        mz, intensity = read_spot(spot, notes)
-    except InputError as error:
-        return {"error": error.cause}
-    if len(mz) < 3 or intensity.min() == intensity.max():
-        why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
-        return {"error": f"the spectrum is empty: {why}"}
-    facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
-    return facts | {"regular": quality.is_regular(mz), "notes": notes}
 
 
 def median_spectrum(recipe: Recipe, spots: Sequence[Spot]) -> Curve:

@@ -14,6 +14,7 @@ AXIS = np.linspace(44, 100, 5000) ** 2
 SHARED_PEAKS = np.array([2300, 2900, 3600, 4400, 5300, 6300, 7400, 8600.0])
 MARKERS = {"a": 4000, "b": 6800}
 SETTINGS = {"smooth.half_window": 5, "baseline.half_window": 40, "peaks.snr": 12}
+pytestmark = pytest.mark.usefixtures("no_report")
 
 
 def spectrum(seed, peaks, ppm=0):
@@ -52,11 +53,6 @@ def run(no_jvm, study, tmp_path_factory):
 @pytest.fixture(scope="module")
 def result(run):
     return run()
-
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr("mslib.report.page.render", lambda *_: "")
 
 
 def test_the_true_peaks_and_shifts_are_found(result):
