@@ -10,10 +10,11 @@ from mslib.io.files import names
 from mslib.io.files.fs import PathLike
 from mslib.io.samples.join import join_sheets, load_sheet
 from mslib.io.samples.sheet import Leeway
+from mslib.io.tables.table import Table
 from mslib.pipelines.growth.ledger import Ledger
 
 
-def updated_sheet(before: pd.DataFrame | None, samples: PathLike | None, ledger: Ledger) -> pd.DataFrame:
+def updated_sheet(before: pd.DataFrame | None, samples: PathLike | Table | None, ledger: Ledger) -> pd.DataFrame:
     """The table `samples` of the ledger's runs. The sheet must describe the new ones, and may describe any others."""
     runs = list(ledger.runs)
     kept = [] if before is None else [before[before["run"].isin(runs)]]
