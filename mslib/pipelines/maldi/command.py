@@ -95,8 +95,8 @@ def maldi(
     removed = [remove] if isinstance(remove, str) else list(map(str, remove or ()))
     add = add or bool(removed)
     earlier = open_for_update(out, ["maldi"], is_required=bool(removed)) if add else None
-    # Here, so that a mistake shows before a DataFrame is staged.
-    params = resolve(MaldiParams, preset, read_config(config), settings, earlier and earlier.manifest["parameters"])
+    stated = earlier.manifest["parameters"] if earlier else None
+    params = resolve(MaldiParams, preset, read_config(config), settings, stated)  # before a DataFrame is staged
     if earlier:
         require_same(earlier, params, may_differ=["matrix.write"])
         _require_its_reference(earlier, trained)

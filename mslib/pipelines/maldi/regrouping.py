@@ -9,6 +9,7 @@ import pandas as pd
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED, Ledger
 from mslib.pipelines.growth.sheet import updated_sheet
+from mslib.pipelines.maldi.plate_rows import without_other_plates
 
 
 class Regrouping(NamedTuple):
@@ -25,7 +26,9 @@ def sheet_after(before: pd.DataFrame | None, samples: str | None, changes: Chang
     if before is not None:
         is_bare = before["run"].eq(before["sample"]) & before.iloc[:, 2:].isna().all(axis=1)
         before = before[~(is_bare & before["run"].isin(changes.added))]  # such a file has become readable
-    sheet = updated_sheet(pd.concat([before, placeholders]), samples, changes.after).set_index("run", drop=False)
+    kept = pd.concat([before, placeholders])
+    given = without_other_plates(samples, changes.after, kept["run"])
+    sheet = updated_sheet(kept, given, changes.after).set_index("run", drop=False)
     # As in a build: files by name, and their spectra as they stand in them. A sample's first lends its m/z axis.
     order = dict.fromkeys(run for run in [*([] if before is None else before["run"]), *listed, *runs] if run in runs)
     return sheet.loc[sorted(order, key=lambda run: run.partition("#")[0])].reset_index(drop=True)

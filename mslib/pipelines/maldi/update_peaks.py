@@ -51,7 +51,7 @@ def update_peaks(
     others = [place for place in range(len(blocks)) if place not in done]
     detected = detected.copy()
     for rows, change in [*done.values(), *job.engine.map("Revising peaks", update, others, on_driver=on_driver)]:
-        np.add.at(detected, rows, change)
+        detected[rows] += change
     return detected, [*starts[1:], features]
 
 
@@ -86,15 +86,16 @@ def _update_block(
     cells = pd.DataFrame(columns=list(binning.CELL_COLUMNS)).astype(binning.CELL_COLUMNS) if cells is None else cells
     rows, update = binning.as_peaks(cells, names), updates[place]
     revisions: dict[int, Revise] = {}
-    changes = [rows["feature_id"][~rows["filled"]].value_counts()]
+    lost: list[np.ndarray] = []
     for at, layer in enumerate(update.layers):
         if has_samples(regrouping, layer.path):
             revisions[at] = partial(revised, regrouping)
             old = read_frame(layer.path, ["feature_id", "sample", "filled"])
-            changes.append(-old["feature_id"][old["sample"].isin(regrouping.outdated) & ~old["filled"]].value_counts())
+            lost.append(old["feature_id"][old["sample"].isin(regrouping.outdated) & ~old["filled"]].to_numpy())
     update.extend(rows, revisions)
-    change = pd.concat(changes)
-    return change.index.to_numpy(np.int64), change.to_numpy(np.int64)
+    gained = rows["feature_id"][~rows["filled"]].to_numpy()
+    features, feature_of = np.unique(np.concatenate([gained, *lost]), return_inverse=True)
+    return features, np.bincount(feature_of, np.where(np.arange(len(feature_of)) < len(gained), 1, -1)).astype(np.int64)
 
 
 def _as_cells(draft: Draft, regrouping: Regrouping, names: list[str], layer: Layer) -> str:

@@ -60,7 +60,8 @@ def _write_runs(
     job: Job, earlier: StoredResult, changes: Changes, sheet: pd.DataFrame, addition: Addition | None
 ) -> None:
     """The tables `runs`, `samples` and `spectra`."""
-    entries, runs, spectra, flags = changes.after.runs, [earlier.read("runs")], [earlier.read("spectra")], {}
+    entries, runs, spectra = changes.after.runs, [earlier.read("runs")], [earlier.read("spectra")]
+    flags: dict[str, str] = {}
     failures = [it for it in entries.values() if it.state == FAILED and it != changes.before.runs.get(it.run)]
     runs.append(
         runs_table(RunRecord(it.run, printable(source_of(it.path)), printable(it.cause or "")) for it in failures)

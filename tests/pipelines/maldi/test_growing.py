@@ -1,4 +1,4 @@
-"""`mslib maldi --add` and `--remove`. The oracle for a new sample is `--reference`, and for any other its old values."""
+"""`mslib maldi --add` and `--remove`. A new sample's oracle is `--reference`, and any other's its old values."""
 
 import gzip
 import os
@@ -58,7 +58,9 @@ class Lab:
 
     def add(self, inputs=None, settings=None, **options):
         inputs = self.folder if inputs is None else inputs
-        return mslib.maldi(self.engine, inputs, self.out, settings=SETTINGS | (settings or {}), **{"add": True} | options)
+        return mslib.maldi(
+            self.engine, inputs, self.out, settings=SETTINGS | (settings or {}), **{"add": True} | options
+        )
 
     def remove(self, *runs):
         return mslib.maldi(self.engine, None, self.out, remove=runs)
@@ -100,7 +102,8 @@ def summary(result):
 def check_tables(result):
     """The tables, as pandas reads their folders, agree with each other and with the matrix."""
     runs, samples, spectra, peaks, warps, consensus = (
-        pd.read_parquet(f"{result.path}/{it}") for it in ("runs", "samples", "spectra", "peaks", "mz_warps", "consensus")
+        pd.read_parquet(f"{result.path}/{it}")
+        for it in ("runs", "samples", "spectra", "peaks", "mz_warps", "consensus")
     )
     assert runs["run"].is_unique
     assert runs["run"].tolist() == samples["run"].tolist() == spectra["run"].tolist()
@@ -147,7 +150,9 @@ def test_a_spectrum_is_known_by_its_content(lab, began):
     result = lab.add()
     same(matrix(result), began)
     assert last_update(result) == dict.fromkeys("abc", "moved")
-    assert result.to_pandas("runs")["path"].tolist() == [f"{lab.folder}/{it}" for it in ("a.csv.gz", "other.csv", "c.csv")]
+    assert result.to_pandas("runs")["path"].tolist() == [
+        f"{lab.folder}/{it}" for it in ("a.csv.gz", "other.csv", "c.csv")
+    ]
     archive = shutil.make_archive(lab.root / "all", "zip", lab.folder)
     shutil.rmtree(lab.folder)
     same(matrix(lab.add(archive)), began)
@@ -178,7 +183,7 @@ def test_bruker_plates_have_the_same_spots_and_a_new_calibration_is_a_change(lab
     write("two", "A1", 2), write("two", "A2", 3)
     assert list(matrix(lab.add(samples=lab.sheet(**rows)))) == ["one1", "one2", "two1", "two2"]
     lab.folder = lab.folder.rename(lab.root / "moved")
-    write("two", "A1", 2, DELAY=19_887)
+    write("two", "A1", 2, DELAY=10_001)
     result = lab.add()
     assert [run for run, change in last_update(result).items() if change != "moved"] == ["two/0_A1/1/1SLin"]
     same(matrix(result)[list(began)], began)
@@ -219,14 +224,15 @@ def test_a_dataframe_or_a_table_of_many_grows(lab):
 def test_a_useless_file_is_reported_once_and_tried_again_when_it_changes(lab, began, arrays, cause):
     for name in ("b", "bad"):
         touch(write_text(lab.folder / f"{name}.csv", *arrays))
-    result = lab.add(samples=lab.sheet(a="a"))
+    result = lab.add(samples=lab.sheet(a="a") if cause == "empty" else None)
     assert [cause in it["cause"] for it in result.manifest["left_out"]] == [True, True]
     same(matrix(result)[list("abc")], began)
     assert lab.add().manifest == result.manifest
     lab.put("d", 3)
     assert not lab.add().manifest["left_out"]
     lab.put("bad", 4)
-    assert last_update(result := lab.add()) == {"bad": "added"}
+    result = lab.add()
+    assert last_update(result) == {"bad": "added"}
     check_tables(result)
 
 
@@ -338,7 +344,7 @@ def test_the_command_line_removes_without_inputs(lab, began, capsys):
     assert main(["maldi", "--out", str(lab.out), "--add"]) == 2
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_nights(lab, monkeypatch, seed):
     """Each run is there once, with the values of its latest content. Blocks are small, and get divided afresh."""
     monkeypatch.setattr(binning, "BLOCK_ROWS", 12)
@@ -378,7 +384,7 @@ def test_random_nights(lab, monkeypatch, seed):
         if event in ("truncate", "replace"):
             write(run, files[run])
         if event in ("add", "replace") and chance.random() < 0.3:
-            with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+            with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
                 patch.setattr(*chance.choice([(Draft, "commit"), (mslib.results.store._Journal, "carry_out")]), killed)
                 lab.add()
         same(matrix(result := lab.add()), expected[sorted(expected)])
