@@ -65,8 +65,9 @@ def _add_jobs(commands: Any) -> None:
     _job_options(screen, "screen")
 
     maldi = _command(commands, "maldi", "MALDI or SELDI spectra to a peak matrix")
-    _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses")
+    _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses", "*")
     maldi.add_argument("--reference", metavar="RESULT", help="measure against this result's parameters and peaks")
+    _update_flags(maldi)
     _job_options(maldi, "maldi")
 
     merge = _command(commands, "merge", "one MasterMap (consensus map) from several")
@@ -110,8 +111,17 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     return commands.add_parser(name, help=purpose, description=description, epilog=_EXIT_STATUS, allow_abbrev=False)
 
 
-def _inputs(parser: argparse.ArgumentParser, kinds: str) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help=f"{kinds}: {_PATHS}")
+def _inputs(parser: argparse.ArgumentParser, kinds: str, how_many: str = "+") -> None:
+    parser.add_argument("inputs", nargs=how_many, metavar="INPUT", help=f"{kinds}: {_PATHS}")
+
+
+def _update_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--add", action="store_true", help="bring the result in --out up to date with the inputs, keeping its ids"
+    )
+    parser.add_argument(
+        "--remove", nargs="+", action="extend", metavar="RUN", help="take runs out of that result; needs no inputs"
+    )
 
 
 def _screen_flag(parser: argparse.ArgumentParser) -> None:
