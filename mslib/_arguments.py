@@ -44,13 +44,16 @@ def _add_jobs(commands: Any) -> None:
     lcms = _command(
         commands, "lcms", "LC-MS runs or feature lists to a MasterMap: features matched across runs, normalised"
     )
-    _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists")
+    _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists", "*")
     lcms.add_argument("--ids", nargs="+", action="extend", metavar="PATH", help=f"peptide identifications: {_PATHS}")
     _screen_flag(lcms)
     lcms.add_argument(
         "--fill", action="store_true", help="gap filling: integrate the raw data where a run lacks a feature"
     )
-    lcms.add_argument("--add", action="store_true", help="join the inputs to the MasterMap in --out, keeping its ids")
+    _update_flags(lcms)
+    lcms.add_argument(
+        "--backfill", action="store_true", help="also search that result's earlier runs for the features of later ones"
+    )
     _job_options(lcms, "lcms")
 
     pda = _command(

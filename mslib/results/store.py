@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from mslib import _receipts as receipts
 from mslib._faults import is_fault, retried
 from mslib.errors import InputError, MslibError, UsageError
-from mslib.io.files import fs
+from mslib.io.files import fs, work
 from mslib.results.lock import WORK, require_held
 from mslib.results.schema import conform
 
@@ -40,10 +40,10 @@ def write_parquet(path: str, table: pa.Table, **options: Any) -> None:
 
 
 @contextmanager
-def _open_parquet(path: str) -> Iterator[pq.ParquetFile]:
+def _open_parquet(path: str, **options: Any) -> Iterator[pq.ParquetFile]:
     try:
         with fs.open_read(path) as stream:
-            yield pq.ParquetFile(stream)
+            yield pq.ParquetFile(stream, **options)
     except (OSError, pa.ArrowInvalid) as error:
         if is_fault(error):
             raise
@@ -51,8 +51,8 @@ def _open_parquet(path: str) -> Iterator[pq.ParquetFile]:
 
 
 @retried
-def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
-    with _open_parquet(path) as file:
+def read_parquet(path: str, columns: Sequence[str] | None = None, **options: Any) -> pa.Table:
+    with _open_parquet(path, **options) as file:
         return file.read(columns, use_threads=False)
 
 
@@ -111,7 +111,7 @@ class StoredResult:
     def open(cls, root: str) -> StoredResult:
         stored = cls.find(root)
         if stored is None:
-            unfinished = fs.exists(fs.join(root, WORK))
+            unfinished = work.is_mslibs(root)
             cause = "its job has not finished" if unfinished else f"it has no {MANIFEST}"
             raise UsageError(f"{root} is not a result: {cause}" if fs.exists(root) else f"{root} does not exist")
         return stored
@@ -174,6 +174,10 @@ class StoredResult:
     def read(self, table: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         return pa.concat_tables(read_parquet(path, columns) for path in self.part_paths(table)).to_pandas()
 
+    def without(self, files: Collection[str]) -> StoredResult:
+        listed = [name for name in self.manifest["files"] if name not in files]
+        return replace(self, manifest=self.manifest | {"files": listed})
+
     def damaged_files(self) -> list[str]:
         """Those that are missing, or that a crash has left empty, short or full of zeros."""
         names, sizes = self.manifest["files"], self.manifest.get("sizes", {})
@@ -226,9 +230,6 @@ class Draft:
         """Write one part of a table. A retried task writes the same part again."""
         write_parquet(self.path(part_name(table, part)), conform(table, frame))
 
-    def has_part(self, table: str, part: int) -> bool:
-        return receipts.has(self._staging, part_name(table, part))
-
     def keep(self, names: Iterable[str]) -> None:
         """These files of the present result stay as they are. Tasks may call it."""
         for name in names:
@@ -274,9 +275,8 @@ class Draft:
         require_held(self.root)
         if journal := _Journal.find(self.root):
             journal.carry_out()
-        for folder in (_STAGING, _SCRATCH):
-            with suppress(OSError):  # a dead job's task may be writing there; a later job clears it
-                fs.remove(fs.join(self.root, folder))
+        with suppress(OSError):  # a dead job's task may be writing there; a later job clears it
+            work.clear(self.root)
 
 
 class _Journal(NamedTuple):

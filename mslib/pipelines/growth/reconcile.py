@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 from mslib.io.files import fs, names
-from mslib.pipelines.dataframes.staging import staged_run
+from mslib.pipelines.dataframes.staging import is_staged
 from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNREADABLE, USED, Entry, Ledger, exists
 
 _Key = Callable[[Entry], Hashable]
@@ -107,13 +107,13 @@ class _Reconciliation:
             elif file.cause and runs[at].state == USED:
                 self.settled.append(file._replace(run=runs[at].run, state=UNREADABLE))
             else:
-                self.settled.append(_as_run(file, self.waiting.pop(at).run))
+                self.settled.append(file.as_run(self.waiting.pop(at).run))
         return others
 
     def _gives_way(self, run: Entry, file: Entry) -> bool:
         """A name alone says little: each batch's folder may have its own "blank", and old ones get archived."""
         is_in_its_place = _folder(file) in {_folder(run), *self.moved_to[_folder(run)]}
-        has_moved = _folder(file) != _folder(run) or staged_run(run.path) is not None
+        has_moved = _folder(file) != _folder(run) or is_staged(run.path)
         return is_in_its_place and run.path not in self.paths and (has_moved or not exists(run))
 
     def _admit(self, files: list[Entry]) -> None:
@@ -132,13 +132,9 @@ class _Reconciliation:
                 # Its extension was to tell it from a file that has turned out to be its copy.
                 is_alone = file.run == fs.name(file.path) and alike[_name(file)] == 1
                 taken.add(run := _free_name(_name(file) if is_alone else file.run, file.path, taken))
-                self.settled.append(_as_run(file, run))
+                self.settled.append(file.as_run(run))
                 if not file.cause:
                     first[file.identity] = beside[_folder(file), _name(file)] = run
-
-
-def _as_run(file: Entry, run: str) -> Entry:
-    return file._replace(run=run, state=FAILED if file.cause else USED)
 
 
 def _free_name(name: str, path: str, taken: set[str]) -> str:
@@ -170,5 +166,6 @@ def _folder(entry: Entry) -> str:
 
 def _name(entry: Entry) -> str:
     """What stays of a path when the file is compressed, converted or moved."""
-    file, *within = map(names.without_extensions, _divided(entry.path)[1].split("#"))
-    return "#".join([staged_run(entry.path) or file, *within])
+    if is_staged(entry.path):  # named by its content
+        return entry.run.removeprefix(f"{fs.name(_folder(entry))}/")
+    return "#".join(map(names.without_extensions, _divided(entry.path)[1].split("#")))

@@ -10,11 +10,11 @@ import pandas as pd
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
-from mslib.io.samples.columns import injection_order
 from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, shorten
+from mslib.report.order import described
 from mslib.report.parts import COLOURS, ResultView
 from mslib.report.run_checks import outliers, stands_out
-from mslib.report.sample import evenly, median, quantiles, sheet_of
+from mslib.report.sample import evenly, quantiles, sheet_of
 
 NAMED_RUNS = 32
 _MOST_CURVES, _MOST_SINGLED_OUT = 30, 5
@@ -67,22 +67,40 @@ class Curves(NamedTuple):
         legend(axes, [lines[run] for run in self.coloured + self.grey[:1]], self.names(), beside=True)
 
 
-def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
+class RunAxis(NamedTuple):
     """Runs stand at x = 1, 2, ..., by name where there is room."""
-    sheet = sheet_of(result)
-    names = shorten(sheet.index, 18) if len(sheet) <= NAMED_RUNS else []
-    longest = max(map(len, names), default=0)
-    is_slanted = longest * len(names) > 90
-    bottom = 0.25 + 0.055 * longest if is_slanted else 0.3 if names else 0.5
-    figure, axes = fixed_figure(height=2.3 + bottom, bottom=bottom)
-    axes.set_xlim(1 - (edge := max(0.6, 0.01 * len(sheet))), len(sheet) + edge)
-    if names:
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {"ha": "center"}
-        axes.set_xticks([])  # plain texts cost a fifth as much
-        for x, name in enumerate(names, 1):
-            axes.text(x, -0.025, name, va="top", fontsize=8, transform=axes.get_xaxis_transform(), **slant)
-    order = "injection" if np.isfinite(injection_order(sheet)).any() else "name"
-    label(axes, "" if names else f"Run, in order of {order}", y)
+
+    runs: int
+    names: list[str]
+    is_slanted: bool
+    margin: float  # inches below the axes
+
+    @classmethod
+    def of(cls, sheet: pd.DataFrame) -> RunAxis:
+        names = shorten(sheet.index, 18) if len(sheet) <= NAMED_RUNS else []
+        longest = max(map(len, names), default=0)
+        is_slanted = longest * len(names) > 90
+        return cls(len(sheet), names, is_slanted, 0.25 + 0.055 * longest if is_slanted else 0.3 if names else 0.5)
+
+    def span(self, axes: Any, skipped: int = 0) -> None:
+        edge = max(0.6, 0.01 * (self.runs - skipped))
+        axes.set_xlim(skipped + 1 - edge, self.runs + edge)
+
+    def name(self, axes: Any) -> None:
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if self.is_slanted else {"ha": "center"}
+        if self.names:
+            axes.set_xticks([])  # plain texts cost a fifth as much
+        y = -0.05 / (axes.get_position().height * axes.figure.get_figheight())
+        for x, name in enumerate(self.names, 1):
+            axes.text(x, y, name, va="top", fontsize=8, transform=axes.get_xaxis_transform(), **slant)
+
+
+def figure_by_run(result: ResultView, y: str) -> tuple[Any, Any]:
+    axis = RunAxis.of(sheet := sheet_of(result))
+    figure, axes = fixed_figure(height=2.3 + axis.margin, bottom=axis.margin)
+    axis.span(axes)
+    axis.name(axes)
+    label(axes, "" if axis.names else f"Run, {described(result, sheet)}", y)
     return figure, axes
 
 
@@ -93,16 +111,18 @@ def before_and_after(
     runs, handles = before.shape[1], []
     width = float(np.clip(130 / runs, 0.5, 7))
     axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+    middles = []
     for matrix, side, colour in ((before, -1, COLOURS[4]), (after, 1, COLOURS[0])):
         x = np.arange(runs) + 1 + side * min(0.19, 0.012 * runs)
         low, middle, high = quantiles(matrix, [0.25, 0.5, 0.75], 0)
+        middles.append(middle)
         bars = np.repeat(x, 3), np.column_stack([low, high, np.full(runs, np.nan)]).ravel()
         axes.plot(*bars, color=colour, linewidth=width, alpha=0.45, solid_capstyle="butt")
         axes.plot(x, middle, "o", color=colour, markersize=float(np.clip(width, 2.2, 4)), markeredgewidth=0)
         handles += axes.plot([], [], "o", color=colour, markersize=4)
     legend(axes, handles, names)
     if runs > NAMED_RUNS:
-        _name_the_furthest(axes, median(before, 0), shorten(sheet_of(result).index))
+        _name_the_furthest(axes, middles[0], shorten(sheet_of(result).index))
 
 
 def _name_the_furthest(axes: Any, values: np.ndarray, names: list[str]) -> None:
