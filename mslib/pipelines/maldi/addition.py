@@ -78,7 +78,8 @@ class Addition(NamedTuple):
             return []
         return [
             f"Of {counted(len(mz), 'peak')} that most of the new samples have, {len(foreign):,} are not among the "
-            f"features and have no row (m/z {some((f'{it:.1f}' for it in foreign), 3)}). Only a new build adds features."
+            f"features and have no row (m/z {some((f'{it:.1f}' for it in foreign), 3)}). "
+            "Only a new build adds features."
         ]
 
     def _on_reference_peaks(self, earlier: StoredResult) -> list[str]:

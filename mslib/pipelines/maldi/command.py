@@ -47,7 +47,7 @@ def maldi(
     samples: Sheet | None = None,
     reference: Result | PathLike | None = None,
     add: bool = False,
-    remove: str | Iterable[str] | None = None,
+    remove: PathLike | Iterable[PathLike] | None = None,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -62,7 +62,7 @@ def maldi(
     Args:
         spark: Your SparkSession, which is left as it was. With None, a local one is started when it is needed.
         inputs: Files, folders, globs, zip or tar archives, or http(s) addresses of spectra.
-            Or a Spark or pandas DataFrame of spectra, with the columns of `mslib.frames`. With `remove`, None will do.
+            Or a Spark or pandas DataFrame of spectra, with the columns of `mslib.frames`. An update needs none.
         out: The folder or URI of the result.
         samples: A sample sheet with a column `run`. Runs with the same `sample` are replicates, and are averaged.
         reference: An earlier result of this function. Each sample is then measured alone, against that result's
@@ -77,7 +77,8 @@ def maldi(
 
     Returns:
         A Result whose main tables are `peaks` (a row for each value), `consensus`, `spectra`, `mz_warps`,
-        `reference_peaks`, `runs` and `samples`. Its folder also holds matrix.tsv and report.html.
+        `reference_peaks`, `runs` and `samples`. `add` and `remove` add `updates`. Its folder also holds matrix.tsv
+        and report.html.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.
@@ -92,7 +93,7 @@ def maldi(
         raise UsageError("a reference result brings its own parameters, so none can be given with it")
     if trained and trained.root == out:
         raise UsageError(f"{out} is the reference result; choose another --out")
-    removed = [remove] if isinstance(remove, str) else list(map(str, remove or ()))
+    removed, paths = as_paths(remove), [] if is_frame(inputs) else as_paths(inputs)
     add = add or bool(removed)
     earlier = open_for_update(out, ["maldi"], is_required=bool(removed)) if add else None
     stated = earlier.manifest["parameters"] if earlier else None
@@ -101,11 +102,10 @@ def maldi(
         require_same(earlier, params, may_differ=["matrix.write"])
         _require_its_reference(earlier, trained)
     sheet, passed_over = stage_sheet(samples, out), list[str]()
-    paths = [] if is_frame(inputs) else as_paths(inputs)
     if is_frame(inputs):
         sources = [SpectrumSource(it.path, (it.size, it.modified_ns)) for it in stage_runs(inputs, out, MALDI_REQUIRED)]
     else:
-        sources = find_sources(paths, passed_over, sheet) if paths or not removed else []
+        sources = find_sources(paths, passed_over, sheet) if paths or not earlier else []
     done = _steps_done(sources)
     if trained and done:
         raise UsageError("a reference result takes raw spectra, and these have been processed")

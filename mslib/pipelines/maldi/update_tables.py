@@ -8,7 +8,6 @@ import pandas as pd
 
 from mslib._wording import counted
 from mslib.io.files import fs
-from mslib.io.files.names import printable
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED
 from mslib.pipelines.maldi.addition import Addition
@@ -63,16 +62,14 @@ def _write_runs(
     entries, runs, spectra = changes.after.runs, [earlier.read("runs")], [earlier.read("spectra")]
     flags: dict[str, str] = {}
     failures = [it for it in entries.values() if it.state == FAILED and it != changes.before.runs.get(it.run)]
-    runs.append(
-        runs_table(RunRecord(it.run, printable(source_of(it.path)), printable(it.cause or "")) for it in failures)
-    )
+    runs.append(runs_table(RunRecord(it.run, source_of(it.path), it.cause) for it in failures))
     spectra.append(pd.DataFrame({"run": [it.run for it in failures]}))
     if addition:
         new_runs, flags, new_spectra = addition.spectra.tables()
         runs.append(new_runs)
         spectra.append(new_spectra)
     table = _latest(runs, sheet["run"])
-    moved = table["run"].map({run: printable(source_of(entries[run].path)) for run in changes.moved})
+    moved = table["run"].map({run: source_of(entries[run].path) for run in changes.moved})
     write_runs(job, table.assign(path=moved.where(moved.notna(), table["path"])), sheet, flags)
     job.draft.write("spectra", _latest(spectra, sheet["run"]))
 

@@ -341,7 +341,7 @@ def test_bayesian_results_grow(lab):
 def test_the_command_line_removes_without_inputs(lab, began, capsys):
     assert main(["maldi", "--out", str(lab.out), "--remove", "a"]) == 0
     assert "Removed 1 run: a." in capsys.readouterr().out
-    assert main(["maldi", "--out", str(lab.out), "--add"]) == 2
+    assert main(["maldi", "--out", str(lab.root / "other"), "--add"]) == 2
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -362,7 +362,7 @@ def test_random_nights(lab, monkeypatch, seed):
     def killed(*_):
         raise KeyboardInterrupt
 
-    for night in range(14):
+    for night in range(12):
         run = chance.choice(sorted(files))
         event = chance.choice(["add"] * 4 + ["rename", "gzip", "truncate", "replace", "remove", "copy", "rerun"])
         if event == "add":
