@@ -77,8 +77,8 @@ def stage_sheet(samples: Any, out: str) -> str | None:
 
 
 def is_staged(path: str) -> bool:
-    out = fs.parent(path).removesuffix(_folder(""))
-    return out != fs.parent(path) and work.is_own(out, path)
+    out = (folder := fs.parent(path)).removesuffix(_folder(""))
+    return out != folder and work.is_own(out, fs.join(folder, fs.name(path).partition("#")[0]))  # it may be "FILE#RUN"
 
 
 def prune(out: str, used: Collection[str]) -> None:
