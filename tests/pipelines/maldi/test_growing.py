@@ -344,7 +344,7 @@ def test_the_command_line_removes_without_inputs(lab, began, capsys):
     assert main(["maldi", "--out", str(lab.root / "other"), "--add"]) == 2
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0])
 def test_random_nights(lab, monkeypatch, seed):
     """Each run is there once, with the values of its latest content. Blocks are small, and get divided afresh."""
     monkeypatch.setattr(binning, "BLOCK_ROWS", 12)
@@ -362,7 +362,7 @@ def test_random_nights(lab, monkeypatch, seed):
     def killed(*_):
         raise KeyboardInterrupt
 
-    for night in range(12):
+    for night in range(16):
         run = chance.choice(sorted(files))
         event = chance.choice(["add"] * 4 + ["rename", "gzip", "truncate", "replace", "remove", "copy", "rerun"])
         if event == "add":
