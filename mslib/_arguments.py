@@ -68,8 +68,9 @@ def _add_jobs(commands: Any) -> None:
     _job_options(screen, "screen")
 
     maldi = _command(commands, "maldi", "MALDI or SELDI spectra to a peak matrix")
-    _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses")
+    _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses", "*")
     maldi.add_argument("--reference", metavar="RESULT", help="measure against this result's parameters and peaks")
+    _update_flags(maldi)
     _job_options(maldi, "maldi")
 
     merge = _command(commands, "merge", "one MasterMap (consensus map) from several")
