@@ -66,7 +66,7 @@ def representatives(features: pd.DataFrame, row: np.ndarray, model: LinkModel) -
     part = pd.factorize(pd.factorize(group[stored])[0] * len(row) + row[stored])[0]  # a stored id's values in a row
     first, size = (
         stored[np.unique(part, return_index=True)[1]],
-        np.bincount(part, features["weight"].to_numpy()[stored]),
+        np.bincount(part, features["weight"].fillna(1).to_numpy()[stored]),
     )
     is_joined = np.bincount(row, ~frozen)[row[first]] > 0
     parts = _best_of_each(group[first], ~is_joined, -size)

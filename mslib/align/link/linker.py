@@ -24,7 +24,7 @@ Features come as a data frame with `mz` (recalibrated), `rt_aligned`, `intensity
     frozen    whether it keeps the id of that row
 
 `fwhm`, `isotope_ratio`, `mz_error`, `polarity` and `faims_cv` are used if present. So is `weight`, the number of values
-that a frozen feature stands for.
+that a frozen feature stands in for, or NaN if it is only itself. Stand-ins have run numbers of their own.
 """
 
 from __future__ import annotations
@@ -99,7 +99,8 @@ def in_linking_order(features: pd.DataFrame) -> pd.DataFrame:
 def link(features: pd.DataFrame, guide: GuideTree, models: LinkModels, scored: bool = True) -> Links:
     """Link features that are in linking order. Without `scored`, only the consensus features are found."""
     run, group, leaf = (np.array(features[name], np.int64) for name in ("run", "group", "leaf"))
-    within = _link_table(models.aligned.tabulate(features), run, group, leaf, guide, models.aligned, scored)
+    is_loose = features["weight"].isna().to_numpy() if "weight" in features else None
+    within = _link_table(models.aligned.tabulate(features), run, group, leaf, guide, models.aligned, scored, is_loose)
     family = np.zeros(len(within.consensus), np.int64)
     family[within.row] = features["family"]
     if models.unaligned is None or not family.any():
@@ -169,13 +170,17 @@ def _link_table(
     guide: GuideTree,
     model: LinkModel,
     scored: bool,
+    is_loose: np.ndarray | None = None,
 ) -> _Pass:
-    """Merge the features of `table` along the tree, revise their links, and score them."""
+    """Merge the features of `table` along the tree, revise their links, and score them.
+
+    Frozen features that are `is_loose` are linked again, but not scored; see `frozen.py`.
+    """
     run_starts = np.append(np.flatnonzero(np.diff(run, prepend=-1)), len(run))
     runs, scoring = float(guide.leaf_runs.sum()), model.scoring
     frozen = table[:, FROZEN].copy()
-    if not model.takes_nearest:  # see frozen.py
-        table[group >= 0, FROZEN] = 0
+    if not model.takes_nearest and is_loose is not None:
+        table[is_loose, FROZEN] = 0
     row, consensus, sorted_mz = _consensus_by_mz(table, _merge(table, group, leaf, guide, model))
     if not model.takes_nearest:
         reassign(table, run_starts, row, consensus, sorted_mz, runs, scoring)

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mslib.align.rt.anchors import USUAL_PPM, USUAL_SECONDS
 from mslib.align.rt.families import Alignment
 from mslib.align.rt.warp import Warp
+from mslib.params.base import Tolerance
 from mslib.params.merge import MergeParams
 from mslib.pipelines.ids.annotate import BlockIds
 from mslib.pipelines.mastermap.align import align_leaves
@@ -20,15 +22,8 @@ from mslib.pipelines.mastermap.build import Cohort, FillGaps, run_source, write_
 from mslib.pipelines.mastermap.extended import ExtendedBlocks, LayerWriter, added_path
 from mslib.pipelines.mastermap.link import Linked, link_blocks
 from mslib.pipelines.mastermap.open_batches import open_batches
-from mslib.pipelines.mastermap.standing import (
-    LINKING_VALUES,
-    Block,
-    StandingMap,
-    StoredBlock,
-    is_within,
-    linking_features,
-    survey,
-)
+from mslib.pipelines.mastermap.stand_ins import Thinning, thinned_values, values_of_runs
+from mslib.pipelines.mastermap.standing import STAND_INS, Block, StandingMap, is_within, survey
 from mslib.pipelines.mastermap.write import finish
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -128,7 +123,9 @@ def _link(
     """The former values of a replaced run take part as a run of their own, so that the new ones can keep their ids."""
     count, numbers = len(cohort.runs), {name: number for number, name in enumerate(cohort.runs["run"])}
     former = {name: number for number, name in enumerate(sorted(update.replaced), count)}
-    lost, shared = count + len(former), job.engine.share({**staying, **former})
+    shared, before = job.engine.share({**staying, **former}), job.estimated.get("link", {})
+    windows = Tolerance.parse(before.get("mz_tolerance", f"{USUAL_PPM}ppm")), before.get("rt_tolerance", USUAL_SECONDS)
+    thinning = Thinning(windows, count + len(former))
     new = [
         run_source(leaf, at, numbers[leaf.name], warp)
         for at, (leaf, warp) in enumerate(zip(cohort.new, alignment.warps[1:]), 1)
@@ -137,7 +134,8 @@ def _link(
     by_source: dict[int, list[tuple[int, Block]]] = {}
     for place, block in enumerate(standing.blocks):
         by_source.setdefault(block.source.number, []).append((place, block))
-    stored = [FeatureSource(partial(_load_standing, own, shared, lost), 0, [lost]) for own in by_source.values()]
+    loads = (partial(_load_standing, own, shared, thinning) for own in by_source.values())
+    stored = [FeatureSource(load, 0, [thinning.spare_run + STAND_INS]) for load in loads]
     trial = _trial(cohort, update, standing, staying, new)
     leaves = [standing.leaf, *cohort.new]
     sources = stored * bool(standing.values) + new
@@ -147,9 +145,11 @@ def _link(
     return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q, True)
 
 
-def _load_standing(blocks: Sequence[tuple[int, Block]], numbers: Shared[dict[str, int]], lost: int) -> dict[str, Any]:
+def _load_standing(
+    blocks: Sequence[tuple[int, Block]], numbers: Shared[dict[str, int]], thinning: Thinning
+) -> dict[str, Any]:
     """The blocks have one source. A feature's `home` is the place of its block among all."""
-    features = linking_features(blocks[0][1].source, numbers.value, LINKING_VALUES, lost)
+    features = thinned_values(blocks[0][1].source, numbers.value, thinning)
     home = np.zeros(len(features["group"]), np.int32)
     for place, block in blocks:
         home[is_within(block.span, features["partition_mz"])] = place
@@ -173,13 +173,9 @@ def _trial(
     chosen = {numbers[at] for at in ((np.arange(_TRIAL_BLOCKS) + 0.5) * len(numbers) / _TRIAL_BLOCKS).astype(int)}
     blocks = {it.source.number: it.source for it in standing.blocks if it.source.number in chosen}
     spans = [span for it, span in zip(standing.blocks, zip(edges, edges[1:])) if it.source.number in chosen]
-    earlier = [FeatureSource(partial(_load_panel, it, panel), 0, list(panel.values())) for it in blocks.values()]
+    earlier = [FeatureSource(partial(values_of_runs, it, panel), 0, list(panel.values())) for it in blocks.values()]
     within = [it._replace(load=partial(_load_spans, it.load, spans)) for it in new]
     return Trial(earlier + within, per_run * len(chosen) / len(numbers))
-
-
-def _load_panel(block: StoredBlock, panel: Mapping[str, int]) -> dict[str, Any]:
-    return linking_features(block, panel, None, -1)
 
 
 def _load_spans(load: Callable[[], dict[str, Any]], spans: Sequence[tuple[float, float]]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from mslib.align.link.model import LinkModel
 from mslib.align.mz_blocks import MzBlocks
 from mslib.pipelines.mastermap.existing import uncorrected
 from mslib.pipelines.mastermap.open_batches import OpenBatches
-from mslib.pipelines.mastermap.standing import Block, is_within, run_numbers
+from mslib.pipelines.mastermap.standing import CHANNEL, Block, is_within, run_numbers
 from mslib.pipelines.mastermap.write import BlockWriter
 from mslib.results.layers import BlockUpdate, Revise
 from mslib.results.schema import definition
@@ -24,7 +24,6 @@ from mslib.stats.batch_correction import QC_REFERENCE, SAMPLE_REFERENCE, correct
 from mslib.steps.mastermap import in_table_order, with_optional_columns
 
 _SUMMARISED = ["feature_id", "run", "filled", "mz", "charge", "rt_aligned", "intensity_normalized"]
-_CHANNEL = ["polarity", "faims_cv"]
 _REVISED = ("intensity_normalized", "identification")  # all that an update can change of an earlier value
 _ROUNDING = 1e-12  # relative; a value that is corrected again to within this stays as it is stored
 NEW = -1  # the `origin` of a value that is not stored yet; that of the others is their place in the block's files
@@ -66,11 +65,11 @@ class ExtendedBlocks:
 
     def _earlier(self, block: Block) -> pd.DataFrame:
         wanted = _SUMMARISED + ["rt", "intensity"] * self.needs_raw
-        values = block.source.values(definition("mastermap")["columns"] if self.needs_all or block.span else wanted)[0]
-        consensus = block.source.consensus(["mz", *_CHANNEL])
+        values = block.source.values(definition("mastermap")["columns"] if self.needs_all or block.span else wanted)
+        consensus = block.source.consensus(["mz", *CHANNEL])
         row = consensus.index.get_indexer(values["feature_id"].to_numpy())
         columns = {name: values[name].to_numpy() for name in values.column_names if name != "run"}
-        columns |= {name: consensus[name].to_numpy()[row] for name in _CHANNEL if name in consensus}
+        columns |= {name: consensus[name].to_numpy()[row] for name in CHANNEL if name in consensus}
         columns |= {"run": run_numbers(values, self.staying.value), "origin": np.arange(len(row))}
         columns |= {"cut_from": np.full(len(row), -1)} if self.needs_all else {}
         stays = (columns["run"] >= 0) & is_within(block.span, consensus["mz"].to_numpy())[row]
@@ -104,7 +103,7 @@ class LayerWriter(BlockWriter):
     batches: OpenBatches
 
     def _corrected(self, part: int, rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-        channel = {name: rows.get(name, np.nan) for name in _CHANNEL}
+        channel = {name: rows.get(name, np.nan) for name in CHANNEL}
         rows = pd.DataFrame({**rows, **channel, "polarity": np.nan_to_num(channel["polarity"])}, copy=False)
         if not self.design.is_corrected.any() and not self.batches.scales:
             return rows, pd.DataFrame()

@@ -1,4 +1,4 @@
-"""The stored MasterMap that an update starts from: its m/z blocks, and what aligning and linking need of them."""
+"""The stored MasterMap that an update starts from: its m/z blocks, and what the driver needs of them."""
 
 from __future__ import annotations
 
@@ -19,16 +19,15 @@ from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.layers import Layer, layers_of
 from mslib.results.store import StoredResult, read_frame, read_parquet, read_schema
-from mslib.stats.groups import Groups
 from mslib.steps.align import Leaf
 
 # A consensus feature is linked by so many of its latest values, which then stand for all. Empirical: their mean is
 # four times as precise as a new value, and it follows an instrument that drifts.
-LINKING_VALUES = 16
+STAND_INS = 16
 _GROWTH = 2.0  # a block is divided once it has so many times `link.block_features`, which rewrites it
-_CHANNEL = ["polarity", "faims_cv"]
-_FOR_LINKING = ["feature_id", "run", "filled", "mz", "charge", "rt_aligned", "intensity_normalized"]
-_FOR_LINKING += ["fwhm", "isotope_ratio", "mz_error"]
+CHANNEL = ["polarity", "faims_cv"]
+FOR_LINKING = ["feature_id", "run", "filled", "mz", "charge", "rt_aligned", "intensity_normalized"]
+FOR_LINKING += ["fwhm", "isotope_ratio", "mz_error"]
 
 
 @dataclass(frozen=True)
@@ -40,19 +39,19 @@ class StoredBlock:
     has_lost_values: bool
     channel: Mapping[str, Any]  # of every feature, for when `consensus` is damaged
 
-    def values(self, columns: Collection[str]) -> tuple[pa.Table, list[int]]:
-        """Those of the columns of `mastermap` that it has, with `run` as a dictionary; and the rows of each layer."""
+    def values(self, columns: Collection[str]) -> pa.Table:
+        """Those of the columns of `mastermap` that it has, with `run` as a dictionary."""
         paths = [it.path for it in self.layers["mastermap"]]
         held = [name for name in (read_schema(paths[0]).names if paths else ()) if name in columns]
         tables = [read_parquet(path, held, read_dictionary=["run"]) for path in paths]
-        return pa.concat_tables(tables) if tables else _no_values(), [len(it) for it in tables]
+        return pa.concat_tables(tables) if tables else _no_values()
 
     def consensus(self, columns: Collection[str]) -> pd.DataFrame:
         """Indexed by `feature_id`, with those of the columns that it has."""
         if layers := self.layers["consensus"]:
             held = [name for name in read_schema(layers[0].path).names if name in {"feature_id", *columns}]
             return read_frame(layers[0].path, held).set_index("feature_id")
-        consensus = consensus_of(self.values(_FOR_LINKING)[0].to_pandas()).assign(**self.channel)
+        consensus = consensus_of(self.values(FOR_LINKING).to_pandas()).assign(**self.channel)
         return consensus[[name for name in consensus if name in columns]]
 
 
@@ -110,7 +109,7 @@ def survey(job: Job, stored: StoredResult, damaged: Collection[str], new: Sequen
 
 def stored_blocks(stored: StoredResult, damaged: Collection[str]) -> list[StoredBlock]:
     tables = {table: layers_of(stored, table) for table in ("mastermap", "consensus", "gaps", "identifications")}
-    channel = dict(zip(_CHANNEL, stored.manifest.get("channels", [(0, None)])[0] if damaged else ()))
+    channel = dict(zip(CHANNEL, stored.manifest.get("channels", [(0, None)])[0] if damaged else ()))
     return [
         StoredBlock(
             number,
@@ -123,7 +122,7 @@ def stored_blocks(stored: StoredResult, damaged: Collection[str]) -> list[Stored
 
 
 def _sketch(share: float, block: StoredBlock) -> MapSketch:
-    return sketch_of_block(block.consensus(LANDMARK_COLUMNS).reset_index(), share, LINKING_VALUES)
+    return sketch_of_block(block.consensus(LANDMARK_COLUMNS).reset_index(), share, STAND_INS)
 
 
 def _inner_borders(sketch: MapSketch, coming: np.ndarray, most: int) -> np.ndarray:
@@ -144,32 +143,6 @@ def run_numbers(values: pa.Table, numbers: Mapping[str, int]) -> np.ndarray:
 
 def is_within(span: tuple[float, float] | None, mz: np.ndarray) -> np.ndarray:
     return np.ones(len(mz), bool) if span is None else (mz >= span[0]) & (mz < span[1])
-
-
-def linking_features(block: StoredBlock, numbers: Mapping[str, int], most: int | None, lost: int) -> dict[str, Any]:
-    """What `FeatureSource.load` gives for the detected values of the runs that have `numbers`.
-
-    At `most` so many of a consensus feature come, with a `weight` for the rest. Where values were lost, the consensus
-    feature itself comes too, as a value of the run `lost`, so that they can return to their id.
-    """
-    values, consensus = block.values(_FOR_LINKING)[0], block.consensus(LANDMARK_COLUMNS)
-    run, row = run_numbers(values, numbers), consensus.index.get_indexer(values["feature_id"].to_numpy())
-    chosen = np.flatnonzero((run >= 0) & ~values["filled"].to_numpy())
-    weight = np.ones(len(consensus), np.float32)
-    if most:
-        weight = np.maximum(np.bincount(row[chosen], minlength=len(consensus)) / most, 1).astype(np.float32)
-        chosen = chosen[Groups(row[chosen], len(consensus)).rank_from_last() < most]
-    features = values.drop_columns(["feature_id", "run", "filled"]).take(chosen).to_pandas(use_threads=False)
-    features, row = features.dropna(axis=1, how="all" if len(chosen) else "any").assign(run=run[chosen]), row[chosen]
-    if block.has_lost_values and most:
-        names = {"mz": "mz", "charge": "charge", "rt": "rt_aligned", "intensity": "intensity_normalized"}
-        own = consensus[list(names)].rename(columns=names).assign(run=lost)
-        features = pd.concat([it for it in (features, own) if len(it)] or [own], ignore_index=True)
-        row = np.append(row, np.arange(len(own)))
-    of_row = {name: consensus[name].to_numpy()[row] for name in _CHANNEL if name in consensus}
-    of_row |= {"partition_mz": consensus["mz"].to_numpy()[row], "group": consensus.index.to_numpy()[row]}
-    constant = {"frozen": True, "filled": False}
-    return {name: it.to_numpy() for name, it in features.items()} | of_row | constant | {"weight": weight[row]}
 
 
 def _no_values() -> pa.Table:
