@@ -10,7 +10,7 @@ import pytest
 
 import mslib
 from mslib.errors import MslibError
-from mslib.io.files import fs
+from mslib.io.files import fs, work
 from mslib.pipelines.inputs import MOST_UNREACHABLE
 from mslib.results.store import Draft, StoredResult
 from tests.io.maldi.maldi_files import write_text
@@ -41,6 +41,7 @@ def spectra(tmp_path):
 @contextmanager
 def dead_jobs_tasks(out):
     """They go on writing parts of the tables that the next job writes too."""
+    work.claim(str(out))
     dead, ended = Draft(str(out)), threading.Event()
     foreign = pd.DataFrame({"run": ["foreign"], "sample": "foreign", "mz": 1.0, "reference_mz": 1.0, "mz_aligned": 1.0})
 

@@ -11,7 +11,7 @@ from mslib.align.gap_fill import NOT_ATTEMPTED, REASONS
 from mslib.align.link.warm_up import load_kernels
 from mslib.errors import MslibError
 from mslib.pipelines.growth.changes import Changes
-from mslib.pipelines.growth.ledger import FAILED, Ledger, as_it_is_now
+from mslib.pipelines.growth.ledger import FAILED, Ledger, as_it_is_now, exists
 from mslib.pipelines.growth.parameters import refusal
 from mslib.pipelines.growth.review import Review, require_unchanged
 from mslib.pipelines.growth.sheet import relabelled, updated_sheet
@@ -79,7 +79,7 @@ def _read_what_is_new(
     remove, given = ledger.find_runs(asked.remove, job.plan.out), {file.path for file in request.files}
     # A run that goes is read for its digest if it has none, so that it is known if it turns up elsewhere.
     needed = [it for run, it in ledger.runs.items() if run in damage.runs or (run in remove and not it.modified_ns)]
-    files = [*request.files, *(as_it_is_now(it.path, it.run) for it in needed if it.path not in given)]
+    files = [*request.files, *(as_it_is_now(it.path, it.run) for it in needed if it.path not in given and exists(it))]
     with job.stage("review"):
         forgotten = ledger.forgetting(damage.runs - remove)
         review = Review(asked.earlier, forgotten, files, partial(identify_runs, job), asked.named, remove)

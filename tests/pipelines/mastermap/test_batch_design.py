@@ -101,3 +101,33 @@ def test_sheets_that_count_their_order_afresh_are_different_batches():
 def test_an_order_that_is_no_number_is_refused(no_jvm, tmp_path):
     with pytest.raises(mslib.UsageError, match="run 'run02' is 'second'"):
         run_with(no_jvm, tmp_path, SHEET[:2].assign(order=["1", "second"]))
+
+
+def test_a_finished_batch_keeps_its_values_while_the_next_one_grows(no_jvm, tmp_path):
+    sheet = SHEET.assign(type=np.where(SHEET["order"] % 10 % 3 == 0, "QC", "sample"))
+    sheet.to_csv(tmp_path / "sheet.csv", index=False)
+    written, values = [], []
+    for runs in (range(10), [10], range(11, 15), range(15, 20)):
+        written.append(write_lists(tmp_path / "runs", STUDY, runs, drifting))
+        result = mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", samples=tmp_path / "sheet.csv", add=True)
+        values.append((tmp_path / "out/mastermap/part-000000.parquet").read_bytes())
+        assert ("not corrected in batch '1'" in "".join(result.manifest["warnings"])) == (list(runs) == [10])
+    assert len(set(values)) == 1
+    joined = with_ions(result, pd.concat(written))
+    assert median_cv(joined[joined["run"].isin(sheet["run"][sheet["type"] != "QC"])]) < 0.065
+
+    result = mslib.lcms(no_jvm, tmp_path / "runs", tmp_path / "out", add=True, settings={"normalize.batches": False})
+    mastermap = result.to_pandas("mastermap")
+    for run, knots in result.to_pandas("warps").groupby("run"):
+        own = mastermap[mastermap["run"] == run]
+        scale = np.interp(own["rt"], knots["rt"], knots["scale"])
+        np.testing.assert_allclose(own["intensity_normalized"], own["intensity"] * scale, rtol=1e-4)
+
+
+def test_a_batch_without_qcs_does_not_cost_the_others_their_correction(no_jvm, tmp_path):
+    sheet = SHEET.assign(type=np.where((SHEET["order"] < 10) & (SHEET["order"] % 3 == 0), "QC", "sample"))
+    result, joined = run_with(no_jvm, tmp_path, sheet)
+    assert median_cv(joined[joined["run"].isin(sheet["run"][:10][sheet["type"][:10] != "QC"])]) < 0.065
+    level = np.log(joined["intensity_normalized"]).groupby([joined["ion"], joined["run"] > "run10"]).mean().unstack()
+    assert (level[True] - level[False]).abs().median() < 0.02
+    assert "too few QC runs in batch '1'" in result.manifest["warnings"][0]
