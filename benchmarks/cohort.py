@@ -1,7 +1,6 @@
 """Linking feature lists: 100 runs beside OpenMS's tuned linker, ten times as many, and adding six runs to each."""
 
 import re
-import resource
 
 import pandas as pd
 from measure import MSLIB, measure, print_costs
@@ -16,28 +15,21 @@ def link(folder, runs):
     return study, usage
 
 
-def with_bytes_written(job):
-    """The usage, and what the job's processes wrote to disks, scratch files and Spark's shuffle included."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_oublock
-    return job(), 512 * (resource.getrusage(resource.RUSAGE_CHILDREN).ru_oublock - before)
-
-
 def files_of(out):
     return {(path, path.stat().st_mtime_ns): path.stat().st_size for path in out.rglob("*") if path.is_file()}
 
 
 def add(study, runs, out):
-    build, built = with_bytes_written(lambda: run_mslib(some_runs(study, runs - 6), out, "--set", "matrix.write=false"))
+    build = run_mslib(some_runs(study, runs - 6), out, "--set", "matrix.write=false")
     before, files = pd.read_parquet(out / "mastermap", columns=["feature_id", "run", "rt", "intensity"]), files_of(out)
     six = sorted((study / "runs").iterdir())[-6:]
-    usage, written = with_bytes_written(lambda: measure(*MSLIB, "lcms", *six, "--out", out, "--add"))
+    usage = measure(*MSLIB, "lcms", *six, "--out", out, "--add")
     kept = len(before.merge(pd.read_parquet(out / "mastermap", columns=list(before))))
     changed = sum(size for file, size in files_of(out).items() if file not in files)
     print(
         f"adding 6 to {runs - 6}: {usage.seconds:.1f} s, {usage.seconds / build.seconds:.1%} of {build.seconds:.0f} s"
     )
-    print(f"  written: {written / 1e6:.0f} MB of {built / 1e6:.0f} MB, {written / max(built, 1):.1%}")
-    print(f"  of the result's folder: {changed / 1e6:.0f} MB, {changed / sum(files.values()):.1%}")
+    print(f"  files written: {changed / 1e6:.0f} MB, {changed / sum(files.values()):.1%}")
     print(f"  {len(before) - kept} values changed their id;", score(study, out / "mastermap"), flush=True)
 
 

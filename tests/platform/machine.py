@@ -124,7 +124,7 @@ def assert_same_tables(result, reference):
     result, reference = StoredResult.open(str(result)), StoredResult.open(str(reference))
     assert result.manifest["files"] == reference.manifest["files"]
     for table in reference.tables:
-        ours, expected = (it.read(table).drop(columns="path", errors="ignore") for it in (result, reference))
+        ours, expected = (it.read(table).drop(columns=["path", "time"], errors="ignore") for it in (result, reference))
         pd.testing.assert_frame_equal(ours, expected, check_exact=True, obj=table)
     for name in (name for name in reference.manifest["files"] if name.endswith(".tsv")):
         assert fs.read_bytes(result.path(name)) == fs.read_bytes(reference.path(name))

@@ -122,16 +122,18 @@ def test_the_notebook_runs_and_leaves_the_session_as_it_was(server, runs, refere
     assert {row["charge"]: row["count"] for row in charges} == expected and len(means) == 100
 
 
-def test_the_scheduled_job_adds_the_new_runs(server, no_jvm, runs, tmp_path):
+def test_the_scheduled_job_starts_a_result_and_adds_the_new_runs(server, runs, tmp_path):
     """As Databricks calls a wheel's entry point: in the platform's session, and any SystemExit is a failure."""
     task = json.loads((ROOT / "conf/databricks-job.json").read_text())["tasks"][0]["python_wheel_task"]
-    shutil.copytree(runs, tmp_path / "runs")
-    mslib.lcms(no_jvm, sorted((tmp_path / "runs").iterdir())[:-2], tmp_path / "result")
+    shutil.copytree(runs, tmp_path / "runs", ignore=lambda _, names: sorted(names)[-2:])
     call = f"""
 from importlib.metadata import EntryPoint
-import tomllib
+import shutil, tomllib
 scripts = tomllib.load(open({str(ROOT / "pyproject.toml")!r}, "rb"))["project"]["scripts"]
-EntryPoint("", scripts[{task["entry_point"]!r}], "").load()()
+night = EntryPoint("", scripts[{task["entry_point"]!r}], "").load()
+night()
+shutil.copytree({str(runs)!r}, "runs", dirs_exist_ok=True)
+night()
 print("returned")
 """
     arguments = [word.replace("/Volumes/main/lab/study", str(tmp_path)) for word in task["parameters"]]

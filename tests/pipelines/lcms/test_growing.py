@@ -15,6 +15,7 @@ from mslib.simulate.lcms import write_study
 from tests.pipelines.lcms.cohort import STUDY, Cohort, compress, content, intensities
 from tests.pipelines.mastermap.test_identifications import runs, sage  # noqa: F401 (a fixture)
 from tests.pipelines.studies import COLUMNS, link_precision_and_recall, with_ions, write_lists
+from tests.platform.machine import assert_same_tables
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -89,7 +90,7 @@ def test_the_runs_of_one_table_are_known_one_by_one(no_jvm, tmp_path, form):
     mslib.lcms(no_jvm, given("b.csv", x=0, y=1, z=2), out, add=True)
     mslib.lcms(no_jvm, given("b.csv", x=0, y=3, z=2), out, add=True)
     assert [it for it in cohort.latest() if it[1] != "moved"] == [("y", "replaced")]
-    assert cohort.held() == {run: intensities(content(number)) for run, number in dict(x=0, y=3, z=2).items()}
+    assert cohort.held() == {run: intensities(content(number)) for run, number in {"x": 0, "y": 3, "z": 2}.items()}
 
 
 def test_a_change_that_keeps_the_size_replaces_the_values_which_keep_their_ids(cohort):
@@ -306,10 +307,21 @@ def test_earlier_runs_are_searched_on_request(no_jvm, tmp_path):
     assert mslib.lcms(no_jvm, None, out, backfill=True).manifest == result.manifest
 
 
+@pytest.mark.usefixtures("leave_nothing_to_the_driver")
+def test_executors_update_a_result_as_the_driver_does(spark, no_jvm, real_data, tmp_path):
+    paths, settings = sorted(real_data("lcms/bsa").iterdir()), {"link.driver_features": 0, "link.block_features": 4000}
+    mslib.lcms(no_jvm, paths[:2], tmp_path / "here", fill=True, settings=settings)
+    shutil.copytree(tmp_path / "here", tmp_path / "there")
+    for engine, out in ((no_jvm, "here"), (spark, "there")):
+        mslib.lcms(engine, paths, tmp_path / out, ids=real_data("lcms/bsa_ids"), remove=paths[0], backfill=True)
+    assert_same_tables(tmp_path / "there", tmp_path / "here")
+    assert len(pd.read_parquet(tmp_path / "there/runs")) == 2
+
+
 def test_a_real_cohort_grown_by_twos_is_linked_like_a_fresh_one(no_jvm, real_data, tmp_path):
     def linked_pairs(result):
-        runs = result.to_pandas("consensus")["n_runs"]
-        return (runs * (runs - 1)).sum()
+        sizes = result.to_pandas("consensus")["n_runs"]
+        return (sizes * (sizes - 1)).sum()
 
     paths = sorted(real_data("lcms/faahko").iterdir())
     fresh = mslib.lcms(no_jvm, paths, tmp_path / "fresh", preset="small-molecule")
