@@ -19,15 +19,17 @@ ROWS = json.loads((JOBS / "rows.json").read_text("utf-8"))  # as the release tha
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def released(request, tmp_path):
-    """From two lists of three features, the second 4 s later and twice as intense."""
+    """From two lists of three features, the second 4 s later and twice as intense. In format 2 it was added."""
     return shutil.copytree(HERE / f"format-{request.param}", tmp_path / "result")
 
 
 def test_every_table_opens(released):
     result = mslib.open_result(None, released)
     rows = {table: len(result.to_pandas(table)) for table in result.tables}
-    assert rows == {"consensus": 3, "mastermap": 6, "runs": 2, "samples": 2, "similarity": 1, "tree": 3, "warps": 192}
-    assert result.to_pandas("mastermap")["intensity"].tolist() == [10, 20, 30, 60, 50, 100]
+    own = {1: {"similarity": 1}, 2: {"similarity": 0, "updates": 2}}[result.manifest["format_version"]]
+    assert rows == {"consensus": 3, "mastermap": 6, "runs": 2, "samples": 2, "tree": 3, "warps": 192} | own
+    values = result.to_pandas("mastermap").sort_values(["feature_id", "run"])
+    assert values["intensity"].tolist() == [10, 20, 30, 60, 50, 100]
 
 
 def test_a_run_can_be_added(no_jvm, released, tmp_path):
