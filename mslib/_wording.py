@@ -16,6 +16,10 @@ def some(names: Iterable[str], most: int = 5) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def quoted(names: Iterable[str], most: int = 8) -> str:
+    return some((f"'{name}'" for name in names), most)
+
+
 def suggestion(word: str, known: Iterable[str], most: int | None = None) -> str:
     """The tail of a message about an unknown name. It lists all the choices, or so many at `most`."""
     names = sorted(known)

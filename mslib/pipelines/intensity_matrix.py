@@ -50,8 +50,9 @@ def analysis_plan(
 def copy_runs(job: Job, stored: StoredResult, sheet: str | None) -> None:
     """An analysis in a folder of its own still says which runs it is about, and how they were labelled."""
     if not job.plan.is_in_place:
-        job.draft.write("runs", stored.read("runs"))
-        job.draft.write("samples", _relabelled(stored, sheet))
+        runs, design = stored.read("runs"), _relabelled(stored, sheet, "subset" in job.plan.options)
+        job.draft.write("runs", runs[runs["run"].isin(design["run"])])
+        job.draft.write("samples", design)
 
 
 def intensity_table_of(stored: StoredResult) -> IntensityTable:
@@ -62,21 +63,25 @@ def intensity_table_of(stored: StoredResult) -> IntensityTable:
     raise UsageError(f"{stored.root} holds no intensity matrix; give a result of lcms, pda, maldi or merge")
 
 
-def design_of(stored: StoredResult, sheet: str | None) -> pd.DataFrame:
+def design_of(stored: StoredResult, sheet: str | None, subset: bool = False) -> pd.DataFrame:
     """`sample` and the labels of each run that did not fail, indexed by the unit under which its intensities stand."""
-    design, runs = _relabelled(stored, sheet), stored.read("runs", ["run", "status"])
+    design, runs = _relabelled(stored, sheet, subset), stored.read("runs", ["run", "status"])
     return design[~design["run"].isin(runs["run"][runs["status"] == "failed"]).to_numpy()]
 
 
-def _relabelled(stored: StoredResult, sheet: str | None) -> pd.DataFrame:
+def _relabelled(stored: StoredResult, sheet: str | None, subset: bool) -> pd.DataFrame:
     """A sheet given now adds to the result's own labels, and replaces those of the same name."""
     design = stored.read("samples")
     units = design[intensity_table_of(stored).unit].to_numpy(copy=True)
     if sheet:
-        new = read_sheet(sheet, design["run"].tolist())
+        new = read_sheet(sheet, design["run"].tolist(), subset=subset)
+        is_taken = design["run"].isin(new["run"]).to_numpy()
+        design, units = design[is_taken].reset_index(drop=True), units[is_taken]
         # A sheet without replicates does not undo them, and spectra that were averaged cannot be parted again.
         parted = new.groupby(units)["sample"].transform("nunique") > 1
         new["sample"] = new["sample"].mask(parted | (new["sample"] == new["run"]).all(), design["sample"])
+        respelt = {name.strip().lower() for name in new if name not in design}
+        design = design.drop(columns=[name for name in design if name.strip().lower() in respelt and name not in new])
         design[list(new)] = new
     return design.set_axis(pd.Index(units))
 

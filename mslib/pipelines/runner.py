@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from mslib._version import __version__
-from mslib._warnings import pending_warnings
+from mslib._warnings import pending_summary, pending_warnings
 from mslib.errors import MslibError, UsageError
 from mslib.io.files import fs
 from mslib.io.files.digest import stamp_of
@@ -157,6 +157,8 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
     job.engine.shelf = FolderShelf(job.draft.scratch("shelf"))
     try:
         stages(job)
+        job.summary += pending_summary()
+        job.warnings += [it for it in pending_warnings() if it not in job.warnings]  # an update reads its sheet late
         if old:
             _keep_what_still_holds(job, old)
         with job.stage("report"):

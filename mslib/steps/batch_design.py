@@ -7,6 +7,7 @@ import pandas as pd
 
 from mslib._wording import some
 from mslib.io.samples.columns import blanks, injection_order, label, qcs
+from mslib.io.samples.design import Design
 from mslib.params.mastermap import NormalizeParams
 from mslib.stats.batch_correction import MIN_QCS_IN_A_BATCH, MIN_SAMPLES_IN_A_BATCH, BatchDesign
 from mslib.steps.findings import Findings
@@ -33,7 +34,7 @@ def read_design(
     has_order = in_its_batch(lacks_order) == 0
     is_needed = is_wanted & (has_batches | (has_order & is_qc.any()))
     follows_qcs = is_needed & (in_its_batch(is_qc) >= MIN_QCS_IN_A_BATCH)
-    can_be_centred = has_batches & (in_its_batch(is_sample) >= MIN_SAMPLES_IN_A_BATCH) & _mixes_groups(sheet, is_sample)
+    can_be_centred = has_batches & _stands_for_the_study(Design(sheet), batch, is_sample)
     is_centred = is_needed & ~follows_qcs & can_be_centred
 
     unordered = told & lacks_order & (in_its_batch(is_qc) > 0)
@@ -54,16 +55,22 @@ def read_design(
     if (left := told & is_needed & ~follows_qcs & ~is_centred).any():
         findings.warnings.append(
             f"Drift and batches were not corrected{_in(sheet, left, has_batches)}: a batch needs "
-            f"{MIN_QCS_IN_A_BATCH} runs of type QC, or else {MIN_SAMPLES_IN_A_BATCH} samples from more than one group."
+            f"{MIN_QCS_IN_A_BATCH} runs of type QC, or else {MIN_SAMPLES_IN_A_BATCH} samples from more than one group"
+            f"{' in every fraction' * Design(sheet).is_fractionated}."
         )
     order = np.where(follows_qcs & has_order, np.nan_to_num(order), np.nan)
     return BatchDesign(is_qc, is_blank, batch, order, follows_qcs, is_centred, params.blank_ratio)
 
 
-def _mixes_groups(sheet: pd.DataFrame, is_sample: np.ndarray) -> np.ndarray:
-    """Whether centring a run's batch would leave the differences between groups standing."""
-    group = label(sheet, "group").where(is_sample)
-    return (group.nunique() < 2) | (group.groupby(label(sheet, "batch")).transform("nunique").to_numpy() > 1)
+def _stands_for_the_study(design: Design, batch: np.ndarray, is_sample: np.ndarray) -> np.ndarray:
+    """Whether centring a run's batch would leave the differences between conditions and between fractions standing."""
+    fits = np.ones(len(batch), bool)
+    for fraction in np.unique(design.fraction[is_sample]):
+        fits &= np.bincount(batch, is_sample & (design.fraction == fraction))[batch] >= MIN_SAMPLES_IN_A_BATCH
+    for factor in design.factors:
+        levels = pd.Series(factor, dtype=object).str.lower().where(is_sample)
+        fits &= (levels.nunique() < 2) | (levels.groupby(batch).transform("nunique").to_numpy() > 1)
+    return fits & is_sample.any()
 
 
 def _in(sheet: pd.DataFrame, runs: np.ndarray, is_worth_saying: bool = True) -> str:

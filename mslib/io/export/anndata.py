@@ -12,6 +12,7 @@ import pandas as pd
 
 from mslib.errors import UsageError
 from mslib.io.export.consensus_map import FeatureMap
+from mslib.io.samples.columns import own_column
 
 _CHUNK_CELLS = 1 << 15  # empirical: cells in an HDF5 chunk
 
@@ -23,6 +24,8 @@ def write(stream: BinaryIO, source: FeatureMap) -> None:
     except ImportError:
         raise UsageError("this format needs the anndata package: pip install 'mslib-spark[anndata]'") from None
     labels = source.labels.rename(columns={"path": "path_label"})
+    if any(source.design.condition) and not own_column(labels, "condition"):
+        labels = labels.assign(condition=source.design.condition)
     columns = pd.concat([source.columns[["sample", "path"]], labels], axis=1)
     features = source.features.drop(columns=[] if len(source.identified) else ["sequence", "peptidoform", "protein"])
     annotated = anndata.AnnData(

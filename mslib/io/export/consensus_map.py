@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import quote
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from mslib.io.files import fs
 from mslib.io.files.local import on_disk
+from mslib.io.samples.design import Design
 
 CELLS_AT_ONCE = 1 << 18  # empirical; bounds the memory
 
@@ -47,6 +49,11 @@ class FeatureMap:
     parts: Callable[[], Iterator[Part]]  # in the order of `features`; each fits CELLS_AT_ONCE when it is made dense
     has_times: bool
     finished: str  # ISO 8601
+
+    @cached_property
+    def design(self) -> Design:
+        """With an entry for each column."""
+        return Design(self.labels.assign(sample=self.columns["sample"].to_numpy()))
 
     @property
     def identified(self) -> pd.DataFrame:

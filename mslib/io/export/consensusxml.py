@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 from mslib._version import __version__
 from mslib.io.export.consensus_map import FeatureMap, accessions, mass_shifts, write_text
 from mslib.io.export.escape import xml
+from mslib.io.samples.design import Design
 
 _NO_SCORE = 'score_type="none" higher_score_better="true" significance_threshold="0"'
 
@@ -30,8 +31,9 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
     if len(source.identified):
         yield _identification_run(proteins, source.finished)
     yield f'<mapList count="{len(source.columns)}">\n'
-    for number, (path, name, size) in enumerate(source.columns[["path", "name", "size"]].to_numpy()):
-        yield f'<map id="{number}" name="{xml(path)}" label="{xml(name)}" size="{size}"/>\n'
+    maps = zip(source.columns[["path", "name", "size"]].to_numpy(), _design_params(source.design))
+    for number, ((path, name, size), params) in enumerate(maps):
+        yield f'<map id="{number}" name="{xml(path)}" label="{xml(name)}" size="{size}">{params}</map>\n'
     yield "</mapList>\n<consensusElementList>\n"
     member_ids = count(1)  # to OpenMS, an id of 0 is no id
     for part in source.parts():
@@ -48,6 +50,18 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
                 "</consensusElement>\n"
             )
     yield "</consensusElementList>\n</consensusXML>\n"
+
+
+def _design_params(design: Design) -> Iterator[str]:
+    """From these OpenMS rebuilds its experimental design. A fraction group is one pass through a sample's fractions."""
+    groups: dict[tuple[str, int], int] = {}
+    for sample, replicate, fraction in zip(design.sample, design.technical_replicate, design.fraction):
+        group = groups.setdefault((sample, replicate), len(groups) + 1)
+        yield (
+            f'<UserParam type="string" name="sample_name" value="{xml(sample)}"/>'
+            f'<UserParam type="int" name="fraction_group" value="{group}"/>'
+            f'<UserParam type="int" name="fraction" value="{fraction + 1}"/>'
+        )
 
 
 def _place(item: Any, rt: float) -> str:

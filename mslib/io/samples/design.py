@@ -9,7 +9,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mslib.io.samples.columns import label
+from mslib.io.samples.columns import column_of, control_kinds, factor_columns, joined_factors, label, text_of
+
+_NO_VALUE = ("na", "n/a", "nan", "none", "-")  # as R, pandas and people write an empty cell
+_WHOLE_NUMBER = re.compile(r"^0*(\d+)(?:[.,]0+)?$")
+_AMOUNT = re.compile(r"\d*[.,]\d+|.*%")
 
 
 @dataclass(frozen=True)
@@ -24,22 +28,86 @@ class Design:
         return self.sheet["sample"].to_numpy(object)
 
     @cached_property
+    def bioreplicate(self) -> np.ndarray:
+        """The individual, which may have given several samples; else the sample."""
+        return _first_filled(self._text("bioreplicate"), self._text("subject"), self.sample)
+
+    @cached_property
+    def technical_replicate(self) -> np.ndarray:
+        """Numbered from 0 within the sample. The fractions of one pass through a sample share a number."""
+        stated = _ranks(self._text("technical_replicate"))
+        runs = pd.DataFrame({"sample": self.sample, "fraction": self.fraction, "stated": stated})
+        runs["pass"] = stated * len(runs) + runs.groupby(list(runs)).cumcount()
+        return runs.groupby("sample")["pass"].rank(method="dense").to_numpy(np.int64) - 1
+
+    @cached_property
+    def fraction_name(self) -> np.ndarray:
+        """Empty for a run of the whole sample, and for all runs where the column does not number several fractions."""
+        names = fraction_names(self._text("fraction"))
+        is_several = len({it.lower() for it in names} - {""}) > 1
+        return names.to_numpy(object) if is_several and numbers_fractions(names) else np.full(len(names), "", object)
+
+    @cached_property
     def fraction(self) -> np.ndarray:
-        """Numbered from 0 in their natural order, so that neighbours differ by 1. All 0 where there are no fractions."""
-        names = label(self.sheet, "fraction")
-        return pd.Index(sorted(set(names), key=_naturally)).get_indexer(names)
+        """Numbered from 0 in their natural order, so that neighbours differ by 1. All 0 if there are none."""
+        return _ranks(self.fraction_name)
 
     @cached_property
     def condition(self) -> np.ndarray:
         """All factors, joined."""
-        stated, group = (label(self.sheet, name, as_written=True) for name in ("condition", "group"))
-        return stated.where(stated != "", group).to_numpy(object)
+        factors = joined_factors(self.sheet, factor_columns(self.sheet))  # an earlier release did not join them
+        return _first_filled(self._text("condition"), self._text("group"), factors)
+
+    @cached_property
+    def factors(self) -> list[np.ndarray]:
+        """Each grouping whose differences the study is about: the condition, and the columns that may make it up."""
+        columns = filter(None, [column_of(self.sheet, "group"), *factor_columns(self.sheet)])
+        return [self.condition, *(text_of(self.sheet, name).to_numpy(object) for name in columns)]
+
+    @cached_property
+    def control(self) -> np.ndarray:
+        """Either "QC" or "blank"; empty for a sample of the study."""
+        return control_kinds(self._text("type")).to_numpy(object)
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        """What a run is shown and exported as: its condition, or else its kind of control."""
+        return _first_filled(self.condition, self.control)
 
     @property
     def is_fractionated(self) -> bool:
         return bool(self.fraction.any())
 
+    def _text(self, name: str) -> pd.Series:
+        return label(self.sheet, name, as_written=True)
 
-def _naturally(name: str) -> list[tuple[int, str]]:
+
+def fraction_names(texts: pd.Series) -> pd.Series:
+    """So that 1, 01 and 1.0 are one fraction."""
+    names = {it: "" if it.lower() in _NO_VALUE else _WHOLE_NUMBER.sub(r"\1", it) for it in texts.unique()}
+    return texts.map(names).astype(object)
+
+
+def numbers_fractions(names: pd.Series) -> bool:
+    """Most names are like 3, F3 or C. "cytosol" and "membrane" are different materials, and 0.25 is an amount."""
+    distinct = set(names) - {""}
+    numbered = [it for it in distinct if len(it) == 1 or re.search(r"\d", it)]
+    return 2 * len(numbered) > len(distinct) and not any(map(_AMOUNT.fullmatch, distinct))
+
+
+def _first_filled(*choices: pd.Series | np.ndarray) -> np.ndarray:
+    first, *others = (np.asarray(it, object) for it in choices)
+    for other in others:
+        first = np.where(first == "", other, first)
+    return first
+
+
+def _ranks(names: pd.Series | np.ndarray) -> np.ndarray:
+    keys = {name: _naturally(name.lower()) for name in set(names)}
+    places = {key: place for place, key in enumerate(sorted(set(keys.values())))}
+    return np.array([places[keys[name]] for name in names], np.int64)
+
+
+def _naturally(name: str) -> tuple[tuple[int, str], ...]:
     """So that F2 comes before F10."""
-    return [(int(it), "") if it.isdecimal() else (-1, it) for it in re.split(r"(\d+)", name)]
+    return tuple((int(it), "") if it.isdecimal() else (-1, it) for it in re.split(r"(\d+)", name))

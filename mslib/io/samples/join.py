@@ -13,13 +13,16 @@ from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.io.samples.columns import injection_order, label
 from mslib.io.samples.sheet import Leeway, read_sheet
+from mslib.io.samples.summary import warn_of_mixed_samples
 from mslib.io.tables.table import Table
 
 
-def load_sheet(samples: PathLike | Table | None, runs: Sequence[str], leeway: Leeway | None = None) -> pd.DataFrame:
+def load_sheet(
+    samples: PathLike | Table | None, runs: Sequence[str], leeway: Leeway | None = None, subset: bool = False
+) -> pd.DataFrame:
     """The `samples` table: the sheet in the order of `runs`, or each run as its own sample."""
     source = samples if samples is None or isinstance(samples, Table) else fs.absolute(samples)
-    sheet = read_sheet(source, runs, leeway)
+    sheet = read_sheet(source, runs, leeway, subset)
     order = label(sheet, "order")
     if (wrong := order.ne("") & ~np.isfinite(injection_order(sheet))).any():
         run, value = sheet["run"][wrong].iloc[0], order[wrong].iloc[0]
@@ -48,7 +51,10 @@ def join_sheets(sheets: Sequence[pd.DataFrame]) -> pd.DataFrame:
             )
         taken |= _injections(sheet)
         joined.append(sheet)
-    return pd.concat(joined).sort_values("run", ignore_index=True)
+    sheet = pd.concat(joined).sort_values("run", ignore_index=True)
+    if len(joined) > 1 and "sample" in sheet:
+        warn_of_mixed_samples(sheet)  # two studies may each have a "Sample 1"
+    return sheet
 
 
 def _injections(sheet: pd.DataFrame) -> set[tuple[str, float]]:

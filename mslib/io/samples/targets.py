@@ -10,7 +10,8 @@ import pandas as pd
 from mslib._wording import some
 from mslib.errors import InputError, UsageError
 from mslib.io.files import fs
-from mslib.io.samples.sheet import SAMPLE_COLUMNS, normal_label
+from mslib.io.samples.headings import SAMPLE_COLUMNS
+from mslib.io.samples.sheet import normal_label
 from mslib.io.tables.sources import open_table
 from mslib.io.tables.table import Table
 

@@ -18,7 +18,7 @@ import pyarrow.csv as pacsv
 from mslib.io.files import fs, limits
 from mslib.io.files.streams import GZIP_MAGIC, Unreadable, open_content, read_content, read_head, reading
 from mslib.io.tables import xlsx
-from mslib.io.tables.layout import SAMPLE_BYTES, SPACES, Row, TableLayout, find_layout, rows, to_utf8
+from mslib.io.tables.layout import SAMPLE_BYTES, SPACES, Row, TableLayout, find_layout, rows, to_utf8, wide_encoding
 from mslib.io.tables.table import Table
 
 _BLOCK_BYTES = 4 << 20  # empirical; what Arrow parses at a time
@@ -111,6 +111,20 @@ def read_layout(path: str, expected: Collection[str] = ()) -> TableLayout:
 
 def read_header(path: str, expected: Collection[str] = ()) -> list[str] | None:
     return read_layout(path, expected).header
+
+
+def text_of(path: str, content: bytes, expected: Collection[str] = ()) -> bytes:
+    """As UTF-8 with line feeds, for a caller that has to divide or complete the text before `parse_table`."""
+    with reading(path):
+        return _as_text(content, expected)
+
+
+def is_decodable(content: bytes) -> bool:
+    """Whether the text comes through whole, so that any U+FFFD in it is the file's own."""
+    try:
+        return content.startswith(xlsx.ZIP_MAGIC) or bool(content.decode(wide_encoding(content) or "utf-8"))
+    except UnicodeDecodeError:
+        return False
 
 
 def _as_text(content: bytes, expected: Collection[str]) -> bytes:

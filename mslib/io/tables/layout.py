@@ -57,7 +57,7 @@ def split_name(name: str) -> tuple[str, str]:
 
 def to_utf8(content: bytes) -> bytes:
     """The text with plain line feeds."""
-    if encoding := _wide_encoding(content):
+    if encoding := wide_encoding(content):
         content = content.decode(encoding, "replace").encode()
     elif not content.isascii():
         try:
@@ -78,7 +78,7 @@ def _from_code_page(content: bytes) -> str:
     return content.decode("ascii" if _LONG_NON_ASCII.search(content) else "cp1252", "replace")
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def wide_encoding(content: bytes) -> str | None:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -25,6 +25,7 @@ from mslib.pipelines.intensity_matrix import (
     design_of,
 )
 from mslib.pipelines.runner import run_job
+from mslib.pipelines.subset import subset_option
 from mslib.results.result import Result, as_stored
 from mslib.spark.columns import is_frame
 
@@ -43,6 +44,7 @@ def classify(
     by: str | None = None,
     model: Result | PathLike | None = None,
     samples: Sheet | None = None,
+    subset: bool = False,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -60,6 +62,7 @@ def classify(
         by: The column of the sample sheet that holds the classes. Samples without one are predicted.
         model: A result that was classified before. Its classifier then predicts the classes of `result`.
         samples: A sample sheet that replaces the labels of the result's own.
+        subset: Whether to take only the runs that the sheet and the result share. Otherwise they must agree.
         preset: The name of a set of parameters.
         config: A TOML file of parameters, which override the preset.
         settings: Single parameters, such as `{"folds": 5}`, which override the file.
@@ -80,11 +83,12 @@ def classify(
     """
     params = resolve(ClassifyParams, preset, read_config(config), settings)
     sheet = stage_sheet(samples, fs.absolute(out or as_stored(result).root) if is_frame(samples) else "")
+    options = subset_option(subset, sheet)
     if model is not None:
         if params != ClassifyParams():
             raise UsageError("a saved model has its parameters already; --model takes no others")
-        return classify_new(spark, result, out, as_stored(model), by, sheet, overwrite)
+        return classify_new(spark, result, out, as_stored(model), by, sheet, subset, overwrite)
     stored = as_stored(result)
-    labels = choose_labels(design_of(stored, sheet), by, params.classes)
-    plan = analysis_plan("classify", stored, out, params, [sheet], {"by": labels.by}, overwrite)
+    labels = choose_labels(design_of(stored, sheet, subset), by, params.classes)
+    plan = analysis_plan("classify", stored, out, params, [sheet], {"by": labels.by, **options}, overwrite)
     return run_job(spark, plan, partial(run_stages, stored, sheet, labels, params))

@@ -21,6 +21,8 @@ def label_column(design: pd.DataFrame, by: str | None) -> str:
     names = [name for name in design if name not in ("run", "sample")]
     if by is None and len(names) == 1:
         return names[0]
+    if by is None and "condition" in names:  # which the reader of the sheet may have added
+        return "condition"
     if by in design and by != "run":
         return str(by)
     for spelling in (f"factor value[{by}]", f"characteristics[{by}]", str(by)):  # SDRF's names, and any case

@@ -25,6 +25,7 @@ from mslib.pipelines.intensity_matrix import (
 )
 from mslib.pipelines.maldi.command import maldi
 from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.subset import subset_option
 from mslib.results.result import Result, as_stored
 from mslib.results.store import MANIFEST, StoredResult
 from mslib.spark.engine import as_engine
@@ -44,6 +45,7 @@ def classify_new(
     trained: StoredResult,
     by: str | None,
     sheet: str | None,
+    subset: bool,
     overwrite: bool,
 ) -> Result:
     if MODEL_FILE not in trained.manifest["files"]:
@@ -58,18 +60,17 @@ def classify_new(
         if out is None:
             raise UsageError(f"{new} is not a result; to classify new spectra, name a folder for them with --out")
         reference = _reference(trained, classifier)
-        new = maldi(engine, new, out, samples=sheet, reference=reference, overwrite=overwrite)  # type: ignore[arg-type]
-        sheet, left_out = None, new.manifest["left_out"]
+        new = maldi(engine, new, out, samples=sheet, subset=subset, reference=reference, overwrite=overwrite)  # type: ignore[arg-type]
+        sheet, subset, left_out = None, False, new.manifest["left_out"]
     stored = as_stored(new)
     if (table := intensity_table_of(stored).table) != classifier.table:
         raise UsageError(f"the model is one of {_KINDS.get(classifier.table)}, but {stored.root} holds {_KINDS[table]}")
-    design = design_of(stored, sheet)
+    design = design_of(stored, sheet, subset)
     by = label_column(design, by) if by else classifier.by if classifier.by in design else None
     label = labels_of_samples(design, by) if by else pd.Series(None, sorted(set(design["sample"])), object)
     inputs = [sheet, trained.path(MODEL_FILE)]
-    plan = analysis_plan(
-        "classify", stored, out, ClassifyParams(), inputs, {"by": by, "model": trained.root}, overwrite
-    )
+    options = {"by": by, "model": trained.root, **subset_option(subset, sheet)}
+    plan = analysis_plan("classify", stored, out, ClassifyParams(), inputs, options, overwrite)
     return run_job(engine, plan, partial(_stages, stored, sheet, design["sample"], label, classifier, left_out))
 
 

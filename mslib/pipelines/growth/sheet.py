@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 
 from mslib.io.files import names
+from mslib.io.files.discover import InputFile
 from mslib.io.files.fs import PathLike
 from mslib.io.samples.join import join_sheets, load_sheet
 from mslib.io.samples.sheet import Leeway
 from mslib.io.tables.table import Table
 from mslib.pipelines.growth.ledger import Ledger
+from mslib.results.store import StoredResult
 
 
 def updated_sheet(before: pd.DataFrame | None, samples: PathLike | Table | None, ledger: Ledger) -> pd.DataFrame:
@@ -27,6 +29,16 @@ def updated_sheet(before: pd.DataFrame | None, samples: PathLike | Table | None,
     kept = [it[~it["run"].isin(given["run"])] for it in kept]
     sheet = join_sheets([it for it in (*kept, given) if len(it)])
     return sheet.astype(object).where(sheet.notna(), None)
+
+
+def files_to_update(files: Sequence[InputFile], samples: str | None, earlier: StoredResult | None) -> list[InputFile]:
+    """With `--subset`: those that the sheet describes, and those that the result knows by their path or name."""
+    ledger = Ledger.of(earlier)
+    paths = {entry.path for entry in ledger.entries}
+    known = {*ledger.runs, *(file.run for file in files if file.path in paths)}
+    sheet = load_sheet(samples, [file.run for file in files], Leeway(known, {}) if earlier else None, subset=True)
+    taken = {*sheet["run"], *known}
+    return [file for file in files if file.run in taken]
 
 
 def relabelled(before: pd.DataFrame, after: pd.DataFrame, columns: Collection[str] | None = None) -> list[str]:

@@ -17,10 +17,12 @@ from mslib.params.resolve import resolve
 from mslib.pipelines.dataframes.staging import lcms_runs, stage_sheet
 from mslib.pipelines.growth.parameters import refusal, require_same
 from mslib.pipelines.growth.review import open_for_update
+from mslib.pipelines.growth.sheet import files_to_update
 from mslib.pipelines.ids.read import find_id_files
 from mslib.pipelines.lcms.request import Request, UpdateRequest
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.subset import described, searches_of, subset_option
 from mslib.results.result import Result
 from mslib.results.store import StoredResult
 from mslib.spark.columns import is_frame
@@ -45,6 +47,7 @@ def lcms(
     out: PathLike,
     *,
     samples: Sheet | None = None,
+    subset: bool = False,
     ids: PathLike | Iterable[PathLike] | None = None,
     screen: bool = False,
     fill: bool = False,
@@ -68,8 +71,9 @@ def lcms(
         inputs: Files, folders, globs or URIs of mzML, mzXML or netCDF runs, or of feature lists or Parquet tables.
             Or a Spark or pandas DataFrame of features, peaks or spectra, with the columns of `mslib.frames`.
         out: The folder or URI of the result.
-        samples: A sample sheet with a column `run`, as a file or a DataFrame.
-            Its columns `sample`, `type`, `batch` and `order` have a meaning.
+        samples: A sample sheet, as a file or a DataFrame: mslib's own, SDRF, another tool's design, or a sequence.
+            Its columns `run`, `sample`, `fraction`, `condition`, `type`, `batch` and `order` have a meaning.
+        subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
         ids: Peptide identifications. They annotate the features, and are transferred to the other runs.
         screen: Whether to remove spikes and background chromatograms before detection.
         fill: Whether to fill gaps, by integrating the raw data where a run lacks a feature.
@@ -107,14 +111,20 @@ def lcms(
     screen, fill = screen or stored["options"].get("screen", False), backfill or stored["options"].get("fill", False)
     id_files = find_id_files(as_paths(ids))
     samples = stage_sheet(samples, out)
+    options = {"screen": screen, "fill": fill, "add": is_update} | subset_option(subset, samples)
     others = [*as_paths(samples), *(file.path for file in id_files)]
-    files = lcms_runs(inputs, out, others) if has_inputs or not earlier else []
+    found = lcms_runs(inputs, out, others) if has_inputs or not earlier else []
+    if is_update:
+        files = files_to_update(found, samples, earlier) if subset else found
+    else:
+        sheet = load_sheet(samples, [file.run for file in found], subset=subset)
+        files = described(found, sheet)
+    id_files = searches_of(files, found, id_files)
     paths = [holder(file.path) for file in files]
-    options = {"screen": screen, "fill": fill, "add": is_update}
     plan = Plan("lcms", out, params, paths + others, options, overwrite, extends=is_update, could_extend=_UPDATED_JOBS)
     request = Request(files, id_files, params, params.screen if screen else None, fill)
     if not is_update:
-        return run_job(spark, plan, partial(_stages, request, load_sheet(samples, [file.run for file in files])))
+        return run_job(spark, plan, partial(_stages, request, sheet))
     named = set() if is_frame(inputs) else set(map(fs.absolute, as_paths(inputs)))
     asked = UpdateRequest(earlier, samples, named, remove, backfill, new_settings)
     return run_job(spark, plan, partial(_update, request, asked))

@@ -24,10 +24,12 @@ from mslib.pipelines.maldi.inventory import Inventory, with_version
 from mslib.pipelines.maldi.ledger import ledger_of_build
 from mslib.pipelines.maldi.reference import open_maldi, saved_params
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
+from mslib.pipelines.maldi.subset import shared_spots
 from mslib.pipelines.maldi.survey import survey_all
 from mslib.pipelines.maldi.update import Update, run_update
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.subset import subset_option
 from mslib.results.result import Result
 from mslib.results.store import StoredResult
 from mslib.spark.columns import is_frame
@@ -45,6 +47,7 @@ def maldi(
     out: PathLike,
     *,
     samples: Sheet | None = None,
+    subset: bool = False,
     reference: Result | PathLike | None = None,
     add: bool = False,
     remove: PathLike | Iterable[PathLike] | None = None,
@@ -65,6 +68,7 @@ def maldi(
             Or a Spark or pandas DataFrame of spectra, with the columns of `mslib.frames`. An update needs none.
         out: The folder or URI of the result.
         samples: A sample sheet with a column `run`. Runs with the same `sample` are replicates, and are averaged.
+        subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
         reference: An earlier result of this function. Each sample is then measured alone, against that result's
             parameters, reference peaks and features, and no other parameters can be given.
         add: Bring the result in `out` up to date with the inputs, or start one. New and changed spectra are measured
@@ -119,6 +123,7 @@ def maldi(
     files = [source for source in sources if source.path not in urls]
     options = {
         "samples": sheet,
+        **subset_option(subset, sheet),
         "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
         **{name: True for name, is_so in (("add", add), ("processed", done)) if is_so},
@@ -172,7 +177,11 @@ def _processed_range(path: str) -> tuple[float, float] | None:
 def _stages(inventory: Inventory, trained: StoredResult | None, job: Job) -> None:
     with job.stage("list"):
         listed = inventory.open(job, inventory.sources)
-        spectra = SpectrumSet(job, listed, sheet_of(job.plan.options["samples"], listed))
+        if "subset" in job.plan.options:
+            listed, sheet = shared_spots(job, inventory, listed)
+        else:
+            sheet = sheet_of(job.plan.options["samples"], listed)
+        spectra = SpectrumSet(job, listed, sheet)
         if not trained:
             spectra.check_labels(job.plan.params)
     job.start_spark()

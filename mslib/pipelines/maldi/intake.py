@@ -14,6 +14,7 @@ from mslib.pipelines.growth.ledger import FAILED, USED, Entry, Ledger
 from mslib.pipelines.growth.review import Review
 from mslib.pipelines.maldi.inventory import Inventory, stamp_of
 from mslib.pipelines.maldi.ledger import failed, holders, holds, measures, source_of, stored_ledger, with_digests
+from mslib.pipelines.maldi.subset import PASSED_OVER, shared_spots
 from mslib.pipelines.maldi.survey import Facts, survey_all
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -36,10 +37,16 @@ class Intake:
         held: dict[SpectrumSource | None, list[Entry]] = defaultdict(list)
         for entry in ledger.entries:
             held[inventory.holder_of(entry.path)].append(entry)
-        recalled = {source: _recalled(ledger, source, held[source]) for source in inventory.sources}
+        passed = earlier.manifest.get(PASSED_OVER, []) if earlier else []
+        if elsewhere := [path for path in passed if not inventory.holder_of(path)]:
+            job.recorded[PASSED_OVER] = elsewhere
+        partly_used = set(map(inventory.holder_of, passed))
+        recalled = {it: [] if it in partly_used else _recalled(ledger, it, held[it]) for it in inventory.sources}
         files = [file for own in recalled.values() for file in own]
         opened = [source for source, own in recalled.items() if not own]
         spots = inventory.open(job, opened, sorted({source_of(it.path) for it in files}) if opened else ())
+        if "subset" in job.plan.options:
+            spots, _ = shared_spots(job, inventory, spots, ledger)
         self._found = {it.path: it for it in (self._placed(it, held) for it in self._survey(inventory, spots))}
         # A file that could not be listed stood for one failed run, and now has its spectra.
         stale = {it for source in opened for it in held[source] if it.state == FAILED and it.path not in self._found}

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from mslib.errors import InputError
-from mslib.io.samples.sheet import RUN_COLUMNS, SAMPLE_COLUMNS
+from mslib.io.samples.headings import RUN_COLUMNS, SAMPLE_COLUMNS
 from mslib.io.tables.sources import open_table
 from mslib.io.tables.table import Table
 from mslib.pipelines.growth.ledger import Ledger

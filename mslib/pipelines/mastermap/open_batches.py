@@ -19,7 +19,7 @@ from mslib.stats.batch_correction import BatchDesign
 from mslib.steps.batch_design import read_design
 from mslib.steps.findings import Findings
 
-_DESIGN_COLUMNS = ("type", "batch", "order", "group")
+_DESIGN_COLUMNS = ("type", "batch", "order", "group", "condition", "fraction")
 
 
 class OpenBatches(NamedTuple):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mslib._warnings import collecting_warnings
+from mslib._wording import quoted
 from mslib.errors import UsageError
 from mslib.io.config import read_config
 from mslib.io.files import fs
@@ -22,6 +23,7 @@ from mslib.pipelines.dataframes.staging import stage_sheet
 from mslib.pipelines.growth.ledger import USED, Entry, Ledger
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.subset import subset_option
 from mslib.results.result import Result, as_stored
 from mslib.results.store import MANIFEST, StoredResult
 
@@ -39,6 +41,7 @@ def merge(
     out: PathLike,
     *,
     samples: Sheet | None = None,
+    subset: bool = False,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -54,6 +57,7 @@ def merge(
         results: Two or more results of `lcms`, `pda` or `merge`, or their folders.
         out: The folder or URI of the result.
         samples: A sample sheet of all runs. Without it, the results' own sheets are joined.
+        subset: Whether the sheet may also name runs that the results lack.
         preset: The name of a set of parameters.
         config: A TOML file of parameters, which override the preset.
         settings: Single parameters, such as `{"link.max_q": 0.05}`, which override the file.
@@ -83,12 +87,18 @@ def merge(
         raise UsageError(f"{runs['path'][twice.idxmax()]} is in more than one of the results, and would count twice")
     inherited = _inherited(earlier, params)
     samples = stage_sheet(samples, out)
+    options = subset_option(subset, samples)
     if samples is None:
         sheet = join_sheets([_samples(it) for it in earlier])
     else:
-        sheet = load_sheet(samples, runs["run"].tolist())
+        sheet = load_sheet(samples, runs["run"].tolist(), subset=subset)
+    if len(lacking := runs["run"][~runs["run"].isin(sheet["run"])]):
+        raise UsageError(
+            f"the sample sheet {samples} has no row for {quoted(lacking)}, and merge takes results whole; "
+            "describe those runs, or first take them out with mslib lcms --remove"
+        )
     inputs = [*(it.path(MANIFEST) for it in sources), *as_paths(samples)]
-    plan = Plan("merge", out, params, inputs, overwrite=overwrite)
+    plan = Plan("merge", out, params, inputs, options, overwrite)
     return run_job(spark, plan, partial(_stages, runs, sheet, earlier, params, inherited))
 
 

@@ -20,6 +20,7 @@ from mslib.params.resolve import resolve
 from mslib.pipelines.dataframes.staging import lcms_runs, stage_sheet
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.subset import described, subset_option
 from mslib.results.result import Result
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ def pda(
     out: PathLike,
     *,
     samples: Sheet | None = None,
+    subset: bool = False,
     screen: bool = False,
     preset: str | None = None,
     config: PathLike | None = None,
@@ -53,6 +55,7 @@ def pda(
             Or a Spark or pandas DataFrame of peaks or spectra, with the columns of `mslib.frames`.
         out: The folder or URI of the result.
         samples: A sample sheet, as for `lcms`.
+        subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
         screen: Whether to remove spikes and background chromatograms first.
         preset: The name of a set of parameters. "pda-2007" is the published method.
         config: A TOML file of parameters, which override the preset.
@@ -74,10 +77,12 @@ def pda(
     out = fs.absolute(out)
     samples = stage_sheet(samples, out)
     others = as_paths(samples)
+    options = {"screen": screen} | subset_option(subset, samples)
     files = lcms_runs(inputs, out, others)
-    sheet = load_sheet(samples, [file.run for file in files])
+    sheet = load_sheet(samples, [file.run for file in files], subset=subset)
+    files = described(files, sheet)
     paths = [holder(file.path) for file in files]
-    plan = Plan("pda", out, params, paths + others, {"screen": screen}, overwrite)
+    plan = Plan("pda", out, params, paths + others, options, overwrite)
     return run_job(spark, plan, partial(_stages, files, sheet, screen))
 
 

@@ -21,6 +21,7 @@ from mslib.pipelines.dataframes.staging import stage_sheet
 from mslib.pipelines.intensity_matrix import analysis_plan, design_of
 from mslib.pipelines.profile.stages import run_stages
 from mslib.pipelines.runner import run_job
+from mslib.pipelines.subset import subset_option
 from mslib.results.result import Result, as_stored
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def profile(
     *,
     targets: PathLike | None = None,
     samples: Sheet | None = None,
+    subset: bool = False,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -54,6 +56,7 @@ def profile(
         targets: A table with a column `sample` and a column of expected amounts for each target. Without it, the
             clusters that change at least twofold are the targets.
         samples: A sample sheet that replaces the labels of the result's own.
+        subset: Whether to take only the runs that the sheet and the result share. Otherwise they must agree.
         preset: The name of a set of parameters.
         config: A TOML file of parameters, which override the preset.
         settings: Single parameters, such as `{"clusters": 8}`, which override the file.
@@ -76,7 +79,8 @@ def profile(
         raise UsageError(f"{stored.root} holds no MasterMap; give a result of lcms, pda or merge")
     sheet = stage_sheet(samples, fs.absolute(out or stored.root))
     targets_file = fs.absolute(targets) if targets else None
-    sample_of = design_of(stored, sheet)["sample"]
+    options = subset_option(subset, sheet)
+    sample_of = design_of(stored, sheet, subset)["sample"]
     amounts = read_targets(targets_file, sample_of.unique().tolist()) if targets_file else None
-    plan = analysis_plan("profile", stored, out, params, [sheet, targets_file], {}, overwrite)
+    plan = analysis_plan("profile", stored, out, params, [sheet, targets_file], options, overwrite)
     return run_job(spark, plan, partial(run_stages, stored, sheet, sample_of, amounts, params))

@@ -22,6 +22,7 @@ from mslib.pipelines.dataframes.run_rows import LCMS_REQUIRED
 from mslib.pipelines.dataframes.staging import stage_runs, stage_sheet
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.subset import described, subset_option
 from mslib.spark.columns import is_frame
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def screen(
     out: PathLike,
     *,
     samples: Sheet | None = None,
+    subset: bool = False,
     preset: str | None = None,
     config: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -54,6 +56,7 @@ def screen(
         inputs: Files, folders, globs or URIs of mzML, mzXML or netCDF runs. Or a DataFrame of peaks or spectra.
         out: The folder or URI of the result.
         samples: A sample sheet with a column `run`, which is copied to the result.
+        subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
         preset: The name of a set of parameters. "glm-2007" is the published method.
         config: A TOML file of parameters, which override the preset.
         settings: Single parameters, such as `{"screen.fdr": 0.01}`, which override the file.
@@ -73,9 +76,11 @@ def screen(
     params = resolve(ScreenJobParams, preset, read_config(config), settings)
     out = fs.absolute(out)
     samples = stage_sheet(samples, out)
+    options = subset_option(subset, samples)
     files = stage_runs(inputs, out, LCMS_REQUIRED) if is_frame(inputs) else find_raw_runs(as_paths(inputs))
-    sheet = read_sheet(samples, [file.run for file in files])
-    plan = Plan("screen", out, params, [holder(file.path) for file in files] + as_paths(samples), overwrite=overwrite)
+    sheet = read_sheet(samples, [file.run for file in files], subset=subset)
+    files = described(files, sheet)
+    plan = Plan("screen", out, params, [holder(file.path) for file in files] + as_paths(samples), options, overwrite)
     return run_job(spark, plan, partial(_stages, files, sheet, params.screen))
 
 

@@ -11,12 +11,18 @@ from matplotlib.figure import Figure
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
+from mslib.io.samples.columns import column_of, own_column
+from mslib.io.samples.design import Design
+from mslib.io.samples.headings import REPLICATE_NUMBERS, SYNONYMS, headings
 from mslib.report.figure import GREY, fixed_figure, label, legend, room_for, shorten
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
 from mslib.report.sample import evenly, sample_of, sheet_of, some_parts
 
 _MOST_SAMPLES, _MOST_FEATURES = 2000, 500
 _MOST_LEVELS, _MOST_NAMED = 16, 18
+# Which column colours the points, after the condition. The user's own labels have the rank 1, and these others 4.
+_RANKS = {"group": 0, "batch": 2, "sample": 3}
+_TECHNICAL = ("technical replicate", *REPLICATE_NUMBERS, *SYNONYMS["technical_replicate"], *SYNONYMS["batch"])
 _FEWEST_VALUES = 0.1  # empirical: a run with a smaller share of the features would be drawn at the centre
 _INTENSITY_FLOOR = 0.1  # empirical: the share of the median height that is added before taking logarithms
 
@@ -46,7 +52,8 @@ def pca(result: ResultView, by: str | None = None) -> Figure | None:
     values = np.sum(~np.isnan(levels), axis=1)
     levels = levels[values >= max(np.median(values), 1)]  # what goes missing depends on the loading
     scores, shares = principal_components(levels)
-    by = by or _default_grouping(sheet)
+    if by is None:
+        by, sheet = _default_grouping(sheet)
     groups = _groups(sheet[by]) if by else {}
     names = shorten(list(groups), 24)
     figure, axes = fixed_figure(width=7, height=3.9, right=max(room_for([*names, (by or "")[:24]]), 1.0), top=0.15)
@@ -76,12 +83,14 @@ def _maldi_levels(result: ResultView) -> tuple[pd.DataFrame, np.ndarray]:
     return sheet, np.log2(np.maximum(heights.to_numpy(float), 0) + floor)
 
 
-def _default_grouping(sheet: pd.DataFrame) -> str | None:
-    """Of those that put the runs into a few groups: `group`, else the first of the user's own, else `sample`."""
+def _default_grouping(sheet: pd.DataFrame) -> tuple[str | None, pd.DataFrame]:
+    """The first column that puts the runs into a few groups, in a sheet that has the design's groups as a column."""
+    design, condition = Design(sheet), own_column(sheet, "condition") or "condition"
+    if any(design.condition):
+        sheet = sheet.assign(**{condition: np.where(design.group == "", None, design.group)})
     usable = [name for name in sheet if 1 < sheet[name].nunique(dropna=False) <= min(_MOST_LEVELS, len(sheet) - 1)]
-    return min(
-        usable, key=lambda name: {"group": 0, "batch": 2, "sample": 3}.get(name.strip().lower(), 1), default=None
-    )
+    ranks = dict.fromkeys(headings(sheet, *_TECHNICAL), 4) | {column_of(sheet, it): rank for it, rank in _RANKS.items()}
+    return min(usable, key=lambda name: -1 if name == condition else ranks.get(name, 1), default=None), sheet
 
 
 def _groups(labels: pd.Series) -> dict[str, np.ndarray]:

@@ -87,8 +87,9 @@ def test_sdrf(sheet):
         "sample": ["S", "S"],
         "characteristics[age]": [None, "40Y"],
         "comment[fraction identifier]": ["1", "1"],
+        "fraction": ["1", "1"],
     }
-    assert sheet(header + "S\t1\ta.raw\t1\tx\nS\t1\tb.raw\t2\ty\n")["sample"] == ["S fraction 1", "S fraction 2"]
+    assert sheet(header + "S\t1\ta.raw\t1\tx\nS\t1\tb.raw\t2\ty\n")["sample"] == ["S", "S"]
 
 
 @pytest.mark.parametrize("name", ["PXD000070", "PXD026824"])
