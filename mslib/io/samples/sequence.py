@@ -29,7 +29,7 @@ def read_sequence(reading: Reading, is_declared: bool) -> bool:
     reading.kind = "an instrument's sequence"
     if "order" not in reading.roles:
         rows = pd.Series([str(row + 1) for row in cells.index], cells.index, object)
-        reading.state("order", rows, origin="the order of the rows")
+        reading.state("order", rows, origin="the rows")
     if not heading(cells, "sample"):
         reading.roles.pop("sample", None)
         if names := [name for name in headings(cells, *SAMPLE_COLUMNS) if _names_samples(reading, cells[name])]:

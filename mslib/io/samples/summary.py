@@ -8,11 +8,16 @@ from mslib._warnings import warn
 from mslib._wording import counted, quoted
 from mslib.io.samples.columns import BLANK, QC, column_of, label
 from mslib.io.samples.design import Design
+from mslib.io.samples.headings import SYNONYMS
 from mslib.io.samples.reading import Reading
 
 
 def how_read(reading: Reading) -> str:
-    uses = [f"{role.replace('_', ' ')} from {it.origin}" for role, it in reading.roles.items()]
+    uses = [
+        f"{role.replace('_', ' ')} from {it.origin}"
+        for role in ("sample", *SYNONYMS)
+        if (it := reading.roles.get(role))
+    ]
     text = f"The sample sheet was read as {reading.kind}: {', '.join([f'run from {reading.key!r}', *uses])}."
     if "fraction" not in reading.roles and (name := column_of(reading.cells, "fraction")) and any(reading.cells[name]):
         text += f" '{name}' does not number fractions, so it is only a label."
