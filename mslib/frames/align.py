@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mslib.align.rt.families import Alignment
-from mslib.align.rt.guide_tree import BLANK, ORDINARY
 from mslib.io.files import fs
-from mslib.io.samples.columns import blanks
 from mslib.io.samples.join import load_sheet
 from mslib.params.mastermap import AlignParams, NormalizeParams
 from mslib.pipelines.dataframes.sheet_rows import sheet_table
 from mslib.results.store import write_frame
 from mslib.spark.columns import is_frame
-from mslib.steps.align import Leaf, align
+from mslib.steps.align import Leaf, align, roles_of
 
 
 class RunSummary(NamedTuple):
@@ -34,8 +32,8 @@ def align_runs(
     runs: Mapping[str, RunSummary], sheet: pd.DataFrame, params: AlignParams, normalize: NormalizeParams
 ) -> tuple[list[Leaf], Alignment]:
     with tempfile.TemporaryDirectory() as folder:
-        scratch, leaves = partial(fs.join, folder), list[Leaf]()
-        for (name, run), is_blank in zip(runs.items(), blanks(sheet)):
+        scratch, leaves, roles = partial(fs.join, folder), list[Leaf](), roles_of(sheet)
+        for name, run in runs.items():
             write_frame(path := scratch(f"run-{len(leaves)}"), run.landmarks)
-            leaves.append(Leaf(name, path, run.summary, BLANK if is_blank else ORDINARY))
+            leaves.append(Leaf(name, path, run.summary, **roles[name]))
         return leaves, align(leaves, params, normalize.method, scratch)

@@ -36,6 +36,7 @@ from mslib.steps.align import summarise
 from mslib.steps.batch_design import read_design
 from mslib.steps.detect import compact
 from mslib.steps.findings import Findings
+from mslib.steps.fractions import fraction_places
 from mslib.steps.link import LINKED_COLUMNS, FeatureSource, LinkPlan, Placed, first_ids_of, plan_links, warped_run
 from mslib.steps.link_summary import report_links
 from mslib.steps.mastermap import corrected_rows
@@ -107,7 +108,7 @@ def _link(
         done = runs.only(chosen).map(lambda run, features: work(_holding(chosen[run], features)))
         return [done[run] for run in chosen]
 
-    plan, placed = plan_links(leaves, alignment, sources, params.link, map_sources)
+    plan, placed = plan_links(leaves, alignment, sources, params.link, map_sources, fraction_places(sheet))
     split = partial(_split, plan, dict(zip(names, placed)))
     blocks = runs.by_block(
         split, partial(_link_block, plan), Layout("mz_block", LINKED_COLUMNS), len(plan.blocks)

@@ -1,4 +1,4 @@
-"""What the analyses start from: a result's samples and labels, and its intensities with replicates averaged."""
+"""What the analyses start from: a result's samples and labels, and its intensities by sample."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frames
 from mslib.spark.engine import Engine
+from mslib.steps.fractions import SampleSum, fraction_places
 
 
 class IntensityTable(NamedTuple):
@@ -85,9 +86,11 @@ def read_matrix(engine: Engine, stored: StoredResult, sample_of: pd.Series, samp
     """Executors turn each m/z block into a dense block. `sample_of` gives the sample of each unit that is wanted."""
     layout = intensity_table_of(stored)
     size = sum(entry.size for entry in map(fs.stat, stored.part_paths(layout.table)) if entry)
-    place = {sample: number for number, sample in enumerate(samples)}
-    columns = {unit: place[sample] for unit, sample in sample_of.items()}
-    read = partial(_read_block, layout, columns, len(samples))
+    sample_of, sheet = sample_of[~sample_of.index.duplicated()], stored.read("samples")
+    places = dict(zip(sheet["run"], fraction_places(sheet))) if layout.unit == "run" else {}
+    fraction = np.array([places.get(unit, 0) for unit in sample_of.index], np.int64)
+    summing = SampleSum(pd.Index(samples).get_indexer(sample_of), fraction)
+    read = partial(_read_block, layout, sample_of.index, summing, len(samples))
     blocks = engine.map(
         "Reading intensities",
         read,
@@ -100,17 +103,16 @@ def read_matrix(engine: Engine, stored: StoredResult, sample_of: pd.Series, samp
 
 
 def _read_block(
-    layout: IntensityTable, columns: dict[str, int], width: int, paths: list[str]
+    layout: IntensityTable, units: pd.Index, summing: SampleSum, width: int, paths: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     rows = read_frames(paths, ["feature_id", layout.unit, layout.value])
-    column = rows[layout.unit].map(columns).to_numpy(float)
-    value = rows[layout.value].to_numpy(float)
-    used = ~np.isnan(column) & np.isfinite(value)
+    unit, value = units.get_indexer(rows[layout.unit]), rows[layout.value].to_numpy(float)
+    used = (unit >= 0) & np.isfinite(value)
     feature_ids, row = np.unique(rows["feature_id"].to_numpy(np.int64)[used], return_inverse=True)
-    cell, cells = row * width + column[used].astype(int), len(feature_ids) * width
-    with np.errstate(invalid="ignore"):
-        means = np.bincount(cell, value[used], cells) / np.bincount(cell, minlength=cells)
-    return feature_ids, means.reshape(-1, width)
+    row, sample, value = summing.of(row, unit[used], value[used])
+    values = np.full((len(feature_ids), width), np.nan)
+    values[row, sample] = value
+    return feature_ids, values
 
 
 def read_features(stored: StoredResult, feature_ids: np.ndarray) -> pd.DataFrame:

@@ -14,18 +14,20 @@ from mslib.results.matrix_tsv import MATRIX, Part, write_matrix
 _HUGE_CELLS = 2_000_000_000  # at least a byte each
 
 
-def write_matrix_file(job: Job, columns: Sequence[str], parts: Sequence[Callable[[], Part]], rows: int) -> None:
+def write_matrix_file(
+    job: Job, columns: Sequence[str], parts: Sequence[Callable[[], Part]], rows: int, name: str = MATRIX
+) -> None:
     """`parts` load the pieces, which have about so many `rows` in all."""
-    path, cells = job.draft.path(MATRIX), rows * len(columns)
+    path, cells = job.draft.path(name), rows * len(columns)
     if cells > _HUGE_CELLS:
         job.warnings.append(
-            f"{MATRIX} has {cells / 1e9:.0f} billion cells. To leave it out, use --set matrix.write=false."
+            f"{name} has {cells / 1e9:.0f} billion cells. To leave it out, use --set matrix.write=false."
         )
     with job.stage("matrix"):
         if fits_driver(cells, "matrix cells written"):
             retried(lambda: write_matrix(path, columns, (load() for load in parts)))()
             return
-        paths = [job.draft.scratch(f"matrix-{number}") for number in range(len(parts))]
+        paths = [job.draft.scratch(f"{name}-{number}") for number in range(len(parts))]
         pieces = [(piece, piece == paths[0], load) for piece, load in zip(paths, parts)]
         job.engine.map("Writing the matrix", partial(_write_piece, columns), pieces)
         fs.concatenate(paths, path)

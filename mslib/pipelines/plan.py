@@ -39,7 +39,7 @@ def check_folder(plan: Plan) -> None:
     names = {fs.name(entry.path) for entry in children}
     if work.holds_result(children) or (MANIFEST in names and StoredResult.find(plan.out)):
         return
-    taken = names & {"matrix.tsv", "report.html", *table_names()}
+    taken = names & {"matrix.tsv", "sample_matrix.tsv", "report.html", *table_names()}
     if taken and not work.holds_result(fs.listing(plan.out)):  # another job may have ended its commit meanwhile
         raise UsageError(f"{plan.out} holds '{min(taken)}', which the result would replace; choose another --out")
     if any(path.startswith(f"{plan.out}/") and not work.is_own(plan.out, path) for path in plan.inputs):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.io.samples.columns import blanks
+from mslib.io.samples.design import Design
 from mslib.report.parts import ResultView, once
 from mslib.report.sample import median, sample_of, sheet_of
 from mslib.stats.robust import MAD_TO_SIGMA
@@ -104,17 +105,17 @@ def offset_limit(spread_ppm: float) -> float:
 
 @once
 def outliers(result: ResultView) -> dict[str, list[str]]:
-    """Blanks are meant to differ, and a run with no features has been flagged by its job."""
-    runs = measures_of(result)
-    runs = runs[~blanks(sheet_of(result)) & (runs["features"] > 0)]
-    found: dict[str, list[str]] = {}
-    if len(runs) > 1:
-        for run, reason in [
-            *_intensity_outliers(runs),
-            *_rt_and_mz_outliers(runs, result.manifest["estimated"]),
-            *_similarity_outliers(runs),
-        ]:
-            found.setdefault(run, []).append(reason)
+    """Runs are compared within their fraction. Blanks are meant to differ, and empty runs are flagged by their job."""
+    measures, sheet = measures_of(result), sheet_of(result)
+    is_tested, found = ~blanks(sheet) & (measures["features"] > 0).to_numpy(), dict[str, list[str]]()
+    for _, runs in measures[is_tested].groupby(Design(sheet).fraction[is_tested]):
+        if len(runs) > 1:
+            for run, reason in [
+                *_intensity_outliers(runs),
+                *_rt_and_mz_outliers(runs, result.manifest["estimated"]),
+                *_similarity_outliers(runs),
+            ]:
+                found.setdefault(run, []).append(reason)
     return dict(sorted(found.items(), key=lambda item: -len(item[1])))
 
 

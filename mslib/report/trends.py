@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mslib.io.samples.columns import blanks, injection_order, qcs
+from mslib.io.samples.design import Design
 from mslib.report import run_checks
 from mslib.report.order import arrivals, newest
 from mslib.report.parts import ResultView, once
@@ -45,6 +46,7 @@ class Cohort:
     is_new: np.ndarray
     is_qc: np.ndarray
     is_blank: np.ndarray
+    fraction: np.ndarray
     measures: dict[str, Measure]  # count, mass, intensity; from LC-MS also drift, and with QCs cv
     raw_cv: np.ndarray  # before normalisation and correction
 
@@ -63,7 +65,7 @@ def cohort_of(result: ResultView) -> Cohort:
             measures["cv"] = Measure(
                 "QC CV (%)", cv, least, "a QC CV of {:.0f}% against {:.0f}%".format, is_worse=operator.gt
             )
-    return Cohort(newest(result, sheet.index), is_qc, blanks(sheet), measures, raw_cv)
+    return Cohort(newest(result, sheet.index), is_qc, blanks(sheet), Design(sheet).fraction, measures, raw_cv)
 
 
 def _of_lc_runs(result: ResultView) -> dict[str, Measure]:
@@ -138,7 +140,7 @@ def concerns(result: ResultView) -> list[str]:
     lines, waiting = [], dict(cohort.measures)
     for which, late in [("newest", cohort.is_new & tested), ("last", end & (end.sum() == length))]:
         for others, earlier in _references(tested & ~late, is_dated, many):
-            found = {name: words for name, it in waiting.items() if (words := _change(it, late, earlier, cohort.is_qc))}
+            found = {name: words for name, it in waiting.items() if (words := _change(it, late, earlier, cohort))}
             if found:
                 subject = f"{late.sum():,} {many} stand" if late.sum() > 1 else f"{one} stands"
                 lines.append(
@@ -159,15 +161,19 @@ def _references(earlier: np.ndarray, is_dated: np.ndarray, many: str) -> Iterato
     yield f"the first {first.sum():,} {many}", first
 
 
-def _change(measure: Measure, late: np.ndarray, earlier: np.ndarray, is_qc: np.ndarray) -> str:
+def _change(measure: Measure, late: np.ndarray, earlier: np.ndarray, cohort: Cohort) -> str:
     """In words; empty if the late runs do not stand apart."""
     known = np.isfinite(measure.values)
     late, earlier = late & known, earlier & known
     if not late.any():
         return ""
-    earlier &= is_qc == (is_qc[late].mean() > 0.5)  # a pool has more features than any of its samples
+    earlier &= cohort.is_qc == (cohort.is_qc[late].mean() > 0.5)  # a pool has more features than any of its samples
     scaled = np.log2(np.maximum(measure.values, np.finfo(float).tiny)) if measure.is_ratio else measure.values
-    if not run_checks.stand_apart(scaled[late], scaled[earlier], measure.least):
+    if cohort.fraction.any():  # each is compared with the earlier runs of its own
+        scaled = scaled - pd.Series(scaled).where(earlier).groupby(cohort.fraction).transform("median").to_numpy()
+        late &= np.isfinite(scaled)
+        earlier &= np.isin(cohort.fraction, cohort.fraction[late])
+    if not late.any() or not run_checks.stand_apart(scaled[late], scaled[earlier], measure.least):
         return ""
     now, before = np.median(measure.values[late]), np.median(measure.values[earlier])
     return measure.words(now, before) if measure.is_worse(now, before) else ""

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from mslib.io.export.escape import cell, distinct, line
 from mslib.io.files import fs
 
-MATRIX = "matrix.tsv"
+MATRIX, SAMPLE_MATRIX = "matrix.tsv", "sample_matrix.tsv"
 # All that may lead, so that a header stays the same when identifications are added.
 LEADING = ("feature_id", "mz", "charge", "rt", "sequence", "protein")
 _MOST_CELLS = 20_000_000  # formatted at once; it bounds a task's memory

@@ -7,7 +7,7 @@ a task, and the groups' merged landmarks become the next round's branches.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,17 +15,26 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.rt.families import Alignment, LeafSize, conclude_alignment
-from mslib.align.rt.guide_tree import ORDINARY, Branch, Comparison, Join, align_group
+from mslib.align.rt.fractions import Part, joined, to_neighbour
+from mslib.align.rt.guide_tree import BLANK, ORDINARY, Branch, Comparison, Join, align_group
 from mslib.align.rt.landmarks import as_landmarks, group_similar, sketch
 from mslib.align.rt.warp import Warp
+from mslib.io.samples.columns import blanks
 from mslib.params.mastermap import AlignParams
 from mslib.results.store import read_frame, write_frame
+from mslib.steps.fractions import WHOLE, fraction_places
 
 _GROUP_SIZE = 6  # every pair in a group is compared, so it is kept small
 _SKETCHED_LANDMARKS = 2000  # from which runs of like content are recognised
 _MZ_QUANTILES = np.linspace(0, 1, 33)  # they describe a run's density, for planning the m/z blocks
 _STALLED = 0.9  # a round that leaves this share of the branches has met mostly unrelated runs
 MapGroups = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like `map`; it may use executors
+
+
+def roles_of(sheet: pd.DataFrame) -> dict[str, dict[str, int]]:
+    """For each run, the fields of its Leaf that follow from the sample sheet."""
+    fields = zip(np.where(blanks(sheet), BLANK, ORDINARY).tolist(), fraction_places(sheet).tolist())
+    return {run: {"priority": priority, "fraction": place} for run, (priority, place) in zip(sheet["run"], fields)}
 
 
 def summarise(features: pd.DataFrame) -> dict[str, Any]:
@@ -48,6 +57,7 @@ class Leaf:
     summary: dict[str, Any]  # from `summarise`
     priority: int = ORDINARY
     runs: int = 1
+    fraction: int = 0  # as from `fraction_places`
 
 
 class _Stored(NamedTuple):
@@ -70,6 +80,44 @@ def align(
     map_groups: MapGroups = map,
 ) -> Alignment:
     """`scaling` is the method of normalisation, and `scratch` gives the path for a file that passes between rounds."""
+    places = sorted({leaf.fraction for leaf in leaves}, key=lambda it: (it == WHOLE, it))
+    parts = []
+    for place in places:
+        own = [at for at, leaf in enumerate(leaves) if leaf.fraction == place]
+        parts.append(Part(own, _align_alike([leaves[at] for at in own], params, scaling, scratch, map_groups)))
+    return parts[0].alignment if len(parts) == 1 else _join_fractions(leaves, parts, params)
+
+
+def _join_fractions(leaves: Sequence[Leaf], parts: Sequence[Part], params: AlignParams) -> Alignment:
+    """A fraction is represented by its run with most features. Runs that are no fraction are moved to all of them."""
+    moved, between, before = list[Part](), list[Join](), list[pd.DataFrame]()
+    for own, alignment in parts:
+        best = max(range(len(own)), key=lambda at: (not alignment.flags[at], leaves[own[at]].summary["features"]))
+        landmarks = alignment.warps[best].move(_landmarks(leaves[own[best]].path, params.landmarks))
+        if moved:
+            others = before if leaves[own[0]].fraction == WHOLE else before[-1:]
+            spread = alignment.mz_spread if any(join.anchors for join in alignment.joins) else None
+            warp, join = to_neighbour(pd.concat(others).sort_values("log_mz_ppm"), landmarks, spread, params)
+            between.append(join)
+            if warp:
+                alignment, landmarks = (
+                    replace(alignment, warps=[it.then(warp) for it in alignment.warps]),
+                    warp.move(landmarks),
+                )
+        moved.append(Part(own, alignment))
+        before.append(landmarks)
+    separate = (leaves[it.leaves[0]].fraction for it, join in zip(parts[1:], between) if not join.anchors)
+    return replace(joined(moved, between), separate_fractions=tuple(it for it in separate if it != WHOLE))
+
+
+def _landmarks(path: str, most: int) -> pd.DataFrame:
+    frame = read_frame(path)
+    return frame if "log_mz_ppm" in frame else as_landmarks(frame, most)
+
+
+def _align_alike(
+    leaves: Sequence[Leaf], params: AlignParams, scaling: str, scratch: Callable[[str], str], map_groups: MapGroups
+) -> Alignment:
     branches = [
         _Stored(name, leaf.path, leaf.runs, leaf.priority, leaf.summary["sketch"], (0, 0, 0), {})
         for name, leaf in enumerate(leaves)
@@ -107,8 +155,7 @@ def _align_group(
 ) -> tuple[list[_Stored], list[Join], list[Comparison]]:
     branches = []
     for stored in group:
-        frame = read_frame(stored.path)
-        landmarks = frame if "log_mz_ppm" in frame else as_landmarks(frame, most if stored.runs == 1 else 2 * most)
+        landmarks = _landmarks(stored.path, most if stored.runs == 1 else 2 * most)
         branches.append(Branch(stored.name, stored.runs, landmarks, stored.priority))
     remaining, joins, comparisons = align_group(branches, most, scaling)
     kept = []

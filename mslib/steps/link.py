@@ -24,6 +24,7 @@ from mslib.align.rt.warp import Warp
 from mslib.mz import REFERENCE_MZ
 from mslib.params.mastermap import LinkParams
 from mslib.steps.align import Leaf
+from mslib.steps.fractions import WHOLE
 
 # The sample from which the error model is learnt; it bounds the driver's work.
 TRIAL_RUNS, _TRIAL_FEATURES = 16, 50_000
@@ -95,6 +96,7 @@ class LinkPlan:
     guide: GuideTree
     models: LinkModels
     families: int
+    fractions: np.ndarray  # the place of each run's fraction
 
     def split(self, placed: Placed) -> Iterator[tuple[int, pa.Table]]:
         # Slicing a table is many times cheaper than slicing a data frame, and there is a slice for every block.
@@ -106,13 +108,14 @@ class LinkPlan:
 
     def link(self, block: int, features: pd.DataFrame) -> ScoredBlock | None:
         """None if the block has no new features of its own."""
+        features = _with_fractions(features, self.fractions)
         features = features_of_block(self.blocks, self.guide, self.models, block, in_linking_order(features))
         features = within_reach(features, self.models.unaligned or self.models.aligned)
         if features["frozen"].all():
             return None
         links = link(features, self.guide, self.models)
         columns = {name: getattr(links, name).astype(np.int32) for name in LINK_COLUMNS if name != "family"}
-        rows = features.drop(columns=["partition_mz", "leaf"]).assign(**columns)
+        rows = features.drop(columns=["partition_mz", "leaf", "fraction"], errors="ignore").assign(**columns)
         if (frozen := rows["frozen"].to_numpy()).any():  # they are stored already, and needed only for their ids
             kept = np.union1d(np.flatnonzero(~frozen), representatives(features, links.row, self.models.aligned))
             rows = rows.iloc[kept].reset_index(drop=True)
@@ -131,10 +134,13 @@ def plan_links(
     sources: Sequence[FeatureSource],
     params: LinkParams,
     map_sources: MapSources,
+    fractions: np.ndarray,
     trial: Trial | None = None,
 ) -> tuple[LinkPlan, list[Placed]]:
     """Learn the error model from a sample, which `map_sources` loads. At least one leaf must have features."""
     guide, slots = _guide(leaves, alignment, 1 + max(max(source.runs) for source in sources))
+    guide = guide._replace(fractions=int(fractions.max()) + 1)
+    fractions = fractions + np.searchsorted(alignment.separate_fractions, fractions, "right")  # no longer neighbours
     # As published, the nearest feature is taken whatever the runs have in common.
     families = [0] * len(leaves) if params.method == "nearest" else alignment.families
     placed, tried = (
@@ -143,7 +149,7 @@ def plan_links(
     )
     counts = [leaf.summary["features"] for leaf in leaves]
     per_run = trial.features_per_run if trial else sum(counts) / sum(leaf.runs for leaf in leaves)
-    sample = _sample(tried or placed, per_run, map_sources)
+    sample = _with_fractions(_sample(tried or placed, per_run, map_sources), fractions)
     model = learn_model(sample, guide, (alignment.mz_spread, alignment.rt_spread, alignment.charge_agreement), params)
     family_count = 1 + max(it.family for it in placed)
     models = LinkModels(model, model.unaligned(sample, *alignment.unaligned_spreads) if family_count > 1 else None)
@@ -154,9 +160,16 @@ def plan_links(
     sample_mz, weight = sample_from_quantiles(quantiles, [count for count in counts if count])
     blocks = plan_blocks(sample_mz, weight, size, lambda mz: _OVERLAP_TOLERANCES * window.at(mz))
     # Each part of an existing MasterMap would carry the list of all its runs to a task, which has no use for it.
-    return LinkPlan(blocks, guide, models, family_count), [
+    return LinkPlan(blocks, guide, models, family_count, fractions), [
         it._replace(source=it.source._replace(runs=())) for it in placed
     ]
+
+
+def _with_fractions(features: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
+    """The spare run numbers of stored values stand for any fraction."""
+    if not places.any():
+        return features
+    return features.assign(fraction=np.append(places, WHOLE)[np.minimum(features["run"].to_numpy(), len(places))])
 
 
 def warped_run(run: int, warp: Warp, features: Mapping[str, Any]) -> dict[str, Any]:

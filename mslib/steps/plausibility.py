@@ -116,8 +116,9 @@ def check_sharing(
 ) -> None:
     """`total` is the sum of `count_sharing` over the blocks, and `stated` has the tolerances that the user gave."""
     samples = [at for at, leaf in enumerate(leaves) if leaf.priority != BLANK and leaf.summary["features"]]
+    has_replicates = len(samples) > len({leaves[at].fraction for at in samples})  # fractions need share nothing
     is_unaligned = 2 * len({alignment.families[at] for at in samples}) > max(len(samples), 2)
-    if len(samples) > 1 and total["shared"] < FEW_SHARED * total["detected"]:
+    if has_replicates and total["shared"] < FEW_SHARED * total["detected"]:
         share = total["shared"] / total["detected"]
         symptom = f"Only {share:.1%} of the values have" if total["shared"] else "No value has"
         findings.distrust(
@@ -137,7 +138,8 @@ def _why_unshared(
     links = findings.estimated.get("link", {})
     if is_unaligned:
         return (
-            "The runs could not be aligned, so they may be different fractions, methods or polarities. If they do hold "
+            "The runs could not be aligned, so they may differ in method or polarity, or be fractions, which the "
+            "sheet's column fraction would say. If they do hold "
             f"the same analytes, --set {section}.mz_tolerance and {section}.rt_tolerance to how far they differ."
         )
     if link and links["links_cut"] > links["links"]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mslib._jit import bare_kernel, kernel
-from mslib.align.link.score import Scoring, log_odds, mz_window
+from mslib.align.link.score import Scoring, log_odds, mz_window, share_of_runs
 from mslib.align.link.table import COUNT, FROZEN, MZ, RT, accumulate, lower_bound, mean_of
 
 # The best candidates that are kept for each query. Empirical: it bounds the memory, and a query stays unmatched if
@@ -53,8 +53,8 @@ def match(
             j = targets[target]
             if not abs(mean_of(b, j, RT) - rt) <= scoring.rt_window:  # written so, as an empty row's mean is NaN
                 continue
-            # An analyte that few runs have detected is less likely to be detected again.
-            prior = 0.0 if scoring.takes_nearest else np.log(min(a[i, COUNT] / a_runs, b[j, COUNT] / b_runs))
+            share = min(share_of_runs(a[i, COUNT], a_runs, scoring), share_of_runs(b[j, COUNT], b_runs, scoring))
+            prior = 0.0 if scoring.takes_nearest else np.log(share)
             score = prior + log_odds(a, i, b, j, 0.0, correlation, scoring)
             slot = pairs  # a free slot, whose score is 0, or else that of the query's worst candidate
             if pairs - first_pair == _MAX_CANDIDATES:
@@ -227,7 +227,8 @@ def merge_split_rows(
             together = consensus[a, COUNT] + consensus[b, COUNT]
             if together > runs or abs(mean_of(consensus, a, RT) - mean_of(consensus, b, RT)) > scoring.rt_window:
                 continue
-            score = np.log(together / runs) + log_odds(consensus, a, consensus, b, 0.0, _BRANCH_CORRELATION, scoring)
+            prior = np.log(share_of_runs(together, runs, scoring))
+            score = prior + log_odds(consensus, a, consensus, b, 0.0, _BRANCH_CORRELATION, scoring)
             if score > best_score:
                 feature = first_member[a] if last_of_a < 0 else -1  # its runs are marked once, when first needed
                 while feature >= 0:

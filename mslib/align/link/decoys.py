@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mslib._jit import bare_kernel, kernel
-from mslib.align.link.score import Scoring, log_odds, mz_window
+from mslib.align.link.score import Scoring, log_odds, mz_window, share_of_runs
 from mslib.align.link.table import COUNT, FROZEN, MZ, RT, accumulate, lower_bound, mean_of
 
 # Scores are binned, so that each m/z block can report a small histogram. The bins span log odds of -5 to 25, which
@@ -108,7 +108,8 @@ def score_links(
 @bare_kernel
 def _score(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, other_runs: float, scoring: Scoring) -> float:
     """The log odds of a feature against a consensus feature, with the fraction of runs that have it as a prior."""
-    return log_odds(a, i, b, j, shift, 0.0, scoring) + np.log(max(b[j, COUNT], 1.0) / other_runs)
+    share = share_of_runs(max(b[j, COUNT], 1.0), other_runs, scoring)
+    return log_odds(a, i, b, j, shift, 0.0, scoring) + np.log(share)
 
 
 @bare_kernel

@@ -23,8 +23,10 @@ Features come as a data frame with `mz` (recalibrated), `rt_aligned`, `intensity
     group     its row in an existing MasterMap, or -1
     frozen    whether it keeps the id of that row
 
-`fwhm`, `isotope_ratio`, `mz_error`, `polarity` and `faims_cv` are used if present. So is `weight`, the number of values
-that a frozen feature stands in for, or NaN if it is only itself. Stand-ins have run numbers of their own.
+`fwhm`, `isotope_ratio`, `mz_error`, `polarity` and `faims_cv` are used if present, and so are:
+
+    fraction  the place of its fraction, or -1 for any; only equal and neighbouring fractions are linked
+    weight    the number of values that a frozen feature stands in for, under a spare run number; otherwise NaN
 """
 
 from __future__ import annotations
@@ -41,6 +43,7 @@ from mslib.align.link.decoys import SCORE_BINS, UNLINKED, score_links
 from mslib.align.link.fdr import pooled_errors
 from mslib.align.link.fit import initial_model, nearest_feature_model, refit
 from mslib.align.link.model import LinkModel
+from mslib.align.link.score import Scoring
 from mslib.align.link.table import FROZEN, MEASURES, MZ, consensus_table, number_labels
 from mslib.align.mz_blocks import MzBlocks
 from mslib.params.mastermap import LinkParams
@@ -59,6 +62,7 @@ class GuideTree(NamedTuple):
     leaf_runs: np.ndarray  # how many runs each leaf stands for
     joins: np.ndarray  # (joins, 2), from the bottom up: the first leaf of the left and of the right branch
     runs: int  # run numbers are below this
+    fractions: int = 1
 
 
 class Links(NamedTuple):
@@ -178,10 +182,12 @@ def _link_table(
     """
     run_starts = np.append(np.flatnonzero(np.diff(run, prepend=-1)), len(run))
     runs, scoring = float(guide.leaf_runs.sum()), model.scoring
+    if guide.fractions > 1:
+        scoring = scoring._replace(fraction_runs=max(runs / guide.fractions - 1, 1.0))
     frozen = table[:, FROZEN].copy()
     if not model.takes_nearest and is_loose is not None:
         table[is_loose, FROZEN] = 0
-    row, consensus, sorted_mz = _consensus_by_mz(table, _merge(table, group, leaf, guide, model))
+    row, consensus, sorted_mz = _consensus_by_mz(table, _merge(table, group, leaf, guide, scoring))
     if not model.takes_nearest:
         reassign(table, run_starts, row, consensus, sorted_mz, runs, scoring)
         row, consensus, sorted_mz = _consensus_by_mz(table, row)
@@ -200,7 +206,7 @@ def _link_table(
     return _Pass(row, consensus, score_bin, _histograms(run, run_starts, score_bin, decoys))
 
 
-def _merge(table: np.ndarray, group: np.ndarray, leaf: np.ndarray, guide: GuideTree, model: LinkModel) -> np.ndarray:
+def _merge(table: np.ndarray, group: np.ndarray, leaf: np.ndarray, guide: GuideTree, scoring: Scoring) -> np.ndarray:
     """Label each feature by the progressive merge. The features of one `group` start as one consensus feature."""
     labels = np.arange(len(group))
     labels[group >= 0] = len(group) + pd.factorize(group[group >= 0])[0]
@@ -210,7 +216,7 @@ def _merge(table: np.ndarray, group: np.ndarray, leaf: np.ndarray, guide: GuideT
     starts = np.append(0, np.cumsum(np.bincount(leaf_of_row, minlength=len(guide.leaf_runs))))
     by_leaf = order_by_label(leaf_of_row)
     leaf_runs, joins = guide.leaf_runs.astype(np.float64), np.array(guide.joins, np.int64).reshape(-1, 2)
-    return roots(merge_along_tree(consensus, by_leaf, starts, leaf_runs, joins, model.scoring))[row]
+    return roots(merge_along_tree(consensus, by_leaf, starts, leaf_runs, joins, scoring))[row]
 
 
 def _consensus_by_mz(table: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

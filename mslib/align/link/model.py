@@ -17,6 +17,7 @@ from mslib.align.link.table import (
     CHARGE_VOTES,
     COLUMNS,
     COUNT,
+    FRACTIONS,
     FROZEN,
     LOG_INTENSITY,
     LOG_PRIOR,
@@ -24,6 +25,7 @@ from mslib.align.link.table import (
     MEASURES,
     MZ,
     RT,
+    fraction_bits,
 )
 from mslib.mz import channel, log_mz_ppm
 from mslib.params.base import Tolerance
@@ -185,6 +187,8 @@ class LinkModel:
             table[:, CHARGE_VOTES] *= weight
         table[:, MATCH_KEY] = channel(features) + _CHANNELS * features["family"].to_numpy(np.int64)
         table[:, FROZEN] = features["frozen"]
+        if "fraction" in features:
+            table[:, FRACTIONS] = fraction_bits(features["fraction"].to_numpy())
         return table
 
     def as_features(self, consensus: np.ndarray, is_frozen: np.ndarray) -> np.ndarray:

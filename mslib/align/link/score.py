@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib._jit import bare_kernel, inline_kernel
-from mslib.align.link.table import CHARGE, COUNT, FROZEN, LOG_PRIOR, MATCH_KEY, MEASURES, MZ, RT, mean_of
+from mslib.align.link.table import CHARGE, COUNT, FRACTIONS, FROZEN, LOG_PRIOR, MATCH_KEY, MEASURES, MZ, RT, mean_of
 
 NEVER = -1e9  # the score of a pair that must not be linked
 # Nearest-feature linking scores a pair as this, less its squared distance in windows. That distance is at most 2, so
@@ -21,6 +21,9 @@ _MIN_PRECISION = 1e-9  # less than this is the rounding error that is left when 
 # Some analytes really change in intensity, width or isotope ratio, and must stay linked. These are their fraction and
 # the typical size of the log change. Empirical: higher values keep more regulated analytes, but separate isomers less.
 _CHANGED_FRACTION, _TYPICAL_LOG_CHANGE = 0.1, 2.0
+# The prior odds that an ion is also in the next fraction, against those that it is in another run of its own.
+# Empirical: higher odds link more ions that are split between fractions, and more chance neighbours.
+_LOG_ODDS_OF_NEIGHBOUR = float(np.log(0.5))
 
 
 class Scoring(NamedTuple):
@@ -36,6 +39,7 @@ class Scoring(NamedTuple):
     rt_window: float  # seconds
     uniform_fraction: np.ndarray  # for m/z and retention time, the true pairs that may lie anywhere in the window
     takes_nearest: float  # 1 to score by distance alone, as SuperHirn does
+    fraction_runs: float = np.inf  # the runs of a fraction, which are all that can be expected to have an analyte
 
 
 @inline_kernel
@@ -43,6 +47,12 @@ def mz_window(scoring: Scoring, log_mz: float) -> float:
     """The half width of the m/z window in ppm, at a `log_mz_ppm`."""
     absolute = 1e6 * scoring.mz_absolute * np.exp(-log_mz / 1e6) if scoring.mz_absolute > 0 else 0.0
     return scoring.mz_relative + absolute
+
+
+@inline_kernel
+def share_of_runs(count: float, runs: float, scoring: Scoring) -> float:
+    """An analyte that few runs have detected is less likely to be detected again."""
+    return count / runs if runs <= scoring.fraction_runs else min(count / scoring.fraction_runs, 1.0)
 
 
 @bare_kernel
@@ -58,6 +68,11 @@ def log_odds(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, correla
     if abs(rt_gap) > scoring.rt_window:
         return NEVER
     total = scoring.log_prior + min(a[i, LOG_PRIOR] / a[i, COUNT], b[j, LOG_PRIOR] / b[j, COUNT])
+    in_a, in_b = int(a[i, FRACTIONS]), int(b[j, FRACTIONS])
+    if in_a != in_b and not in_a & in_b:
+        if not (in_a << 1 | in_a >> 1) & in_b:
+            return NEVER
+        total += _LOG_ODDS_OF_NEIGHBOUR
     if a[i, CHARGE] != 0 and b[j, CHARGE] != 0:
         total += scoring.same_charge if a[i, CHARGE] == b[j, CHARGE] else scoring.other_charge
         if total < NEVER / 2:

@@ -13,6 +13,7 @@ error, or 0 if the value is unknown.
     CHARGE          the charge of the majority, or 0 if unknown
     CHARGE_VOTES    the lead of that charge in the vote
     MATCH_KEY       a code for polarity, FAIMS voltage and family of runs; only rows with equal keys are linked
+    FRACTIONS       a bit for each fraction that a member is or was from; 0 in a study without fractions
     FROZEN          1 if a member must stay where it is, as in an existing MasterMap; two such rows are never linked
 
 A feature is simply a row with one member. As the columns up to COUNT are sums, a feature joins or leaves a consensus
@@ -28,8 +29,14 @@ from mslib._jit import bare_kernel, inline_kernel, kernel
 
 MEASURES = 5
 MZ, RT, LOG_INTENSITY, LOG_FWHM, LOG_ISOTOPE_RATIO = range(MEASURES)
-LOG_PRIOR, COUNT, CHARGE, CHARGE_VOTES, MATCH_KEY, FROZEN = range(2 * MEASURES, 2 * MEASURES + 6)
+LOG_PRIOR, COUNT, CHARGE, CHARGE_VOTES, MATCH_KEY, FRACTIONS, FROZEN = range(2 * MEASURES, 2 * MEASURES + 7)
 COLUMNS = FROZEN + 1
+_FRACTION_BITS = 52  # as many as a float64 holds exactly; further fractions begin again at the first
+
+
+def fraction_bits(places: np.ndarray) -> np.ndarray:
+    """The column FRACTIONS of features in these fractions. A negative place stands for all of them."""
+    return np.where(places < 0, 2.0**_FRACTION_BITS - 1, 2.0 ** (places % _FRACTION_BITS))
 
 
 @inline_kernel
@@ -45,6 +52,7 @@ def accumulate(table: np.ndarray, row: int, source: np.ndarray, source_row: int,
         table[row, column] += sign * source[source_row, column]
     if sign > 0:
         table[row, MATCH_KEY] = source[source_row, MATCH_KEY]
+        table[row, FRACTIONS] = int(table[row, FRACTIONS]) | int(source[source_row, FRACTIONS])
         table[row, FROZEN] = max(table[row, FROZEN], source[source_row, FROZEN])
     # The charge is a running majority vote, which needs no list of the members. An unknown charge has no votes.
     agrees = table[row, CHARGE] == source[source_row, CHARGE]

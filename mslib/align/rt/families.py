@@ -46,6 +46,7 @@ class Alignment:
     rt_spread: float  # seconds, likewise
     charge_agreement: float
     unaligned_spreads: tuple[float, float]  # ppm and seconds by which a run that could not be aligned may be off
+    separate_fractions: tuple[int, ...] = ()  # the places of those that share no ions with the one before
 
 
 def conclude_alignment(

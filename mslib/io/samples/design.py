@@ -25,7 +25,7 @@ class Design:
 
     @cached_property
     def fraction(self) -> np.ndarray:
-        """Numbered from 0 in their natural order, so that neighbours differ by 1. All 0 where there are no fractions."""
+        """Numbered from 0 in their natural order, so that neighbours differ by 1. All 0 without fractions."""
         names = label(self.sheet, "fraction")
         return pd.Index(sorted(set(names), key=_naturally)).get_indexer(names)
 

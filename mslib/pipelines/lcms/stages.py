@@ -10,9 +10,7 @@ import pandas as pd
 
 from mslib._wording import some
 from mslib.align.link.warm_up import load_kernels
-from mslib.align.rt.guide_tree import BLANK, ORDINARY
 from mslib.io.files.discover import InputFile
-from mslib.io.samples.columns import blanks
 from mslib.pipelines.cache import Outcome
 from mslib.pipelines.growth.ledger import Ledger
 from mslib.pipelines.ids.files import read_searches
@@ -24,7 +22,7 @@ from mslib.pipelines.mastermap.build import Cohort, FillGaps, build_mastermap
 from mslib.pipelines.mastermap.tic import write_tics
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import record_outcomes
-from mslib.steps.align import Leaf
+from mslib.steps.align import Leaf, roles_of
 
 Read = Mapping[str, Outcome[InputFile]]  # by run, the files whose features were detected
 
@@ -52,8 +50,8 @@ def build(job: Job, request: Request, cohort: Cohort, read: Read) -> None:
 
 def cohort_of(runs: pd.DataFrame, sheet: pd.DataFrame, read: Read, ids: Matches | None) -> Cohort:
     runs = runs.set_index("run").loc[sheet["run"]].rename_axis("run").reset_index()
-    priority = dict(zip(sheet["run"], (BLANK if it else ORDINARY for it in blanks(sheet))))
-    leaves = [Leaf(run, features_path(it.stem), it.summary, priority[run]) for run, it in read.items()]
+    roles = roles_of(sheet)
+    leaves = [Leaf(run, features_path(it.stem), it.summary, **roles[run]) for run, it in read.items()]
     return Cohort(runs, sheet, leaves, ids=ids)
 
 

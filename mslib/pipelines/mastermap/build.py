@@ -29,6 +29,7 @@ from mslib.results.store import read_parquet
 from mslib.spark.shelf import Shared
 from mslib.steps.align import Leaf
 from mslib.steps.batch_design import read_design
+from mslib.steps.fractions import check_fractions
 from mslib.steps.link import FeatureSource, warped_run
 from mslib.steps.link_summary import report_links
 from mslib.steps.plausibility import check_sharing
@@ -63,7 +64,7 @@ def build_mastermap(job: Job, cohort: Cohort, params: MergeParams, fill_gaps: Fi
     writer = LinkedWriter(job.draft, runs["run"].tolist(), design, params.matrix, ids.annotate if ids else None)
     warps = {leaf.name: warp for leaf, warp in zip(aligned.leaves, aligned.alignment.warps)}
     counts = write_blocks(job, linked, writer, warps, fill_gaps)
-    total = finish(job, writer, counts)
+    total = finish(job, writer, counts, cohort.sheet)
     check_sharing(job, total, *aligned, params.link)
     if ids:
         ids.finish(job)
@@ -85,7 +86,7 @@ def _link(job: Job, cohort: Cohort, aligned: _Aligned, params: MergeParams) -> t
     if not any(leaf.summary["features"] for leaf in aligned.leaves):
         return None, cohort.runs
     with job.stage("link"):
-        linked, tally = link_blocks(job, *aligned, _sources(job, cohort, *aligned), params.link)
+        linked, tally = link_blocks(job, *aligned, _sources(job, cohort, *aligned), params.link, cohort.sheet)
     return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q)
 
 
@@ -115,6 +116,7 @@ def write_aligned_runs(
     counts = write_runs(job, runs, cohort.sheet, flags)["status"].value_counts()
     statuses = ", ".join(f"{counts[it]:,} {it}" for it in ("ok", "flagged", "failed") if it in counts)
     job.summary.insert(0, f"Runs: {statuses}.")
+    check_fractions(job, cohort.sheet, (runs["status"] != "failed").to_numpy())
 
 
 def _usable_runs(earlier: ExistingMap, cohort: Cohort) -> list[int]:

@@ -16,7 +16,7 @@ from mslib.align.rt.warp import Warp
 from mslib.params.base import Tolerance
 from mslib.params.merge import MergeParams
 from mslib.pipelines.ids.annotate import BlockIds
-from mslib.pipelines.mastermap.align import align_leaves
+from mslib.pipelines.mastermap.align_added import align_to_standing, staying_runs
 from mslib.pipelines.mastermap.align_tables import extend_alignment
 from mslib.pipelines.mastermap.build import Cohort, FillGaps, run_source, write_aligned_runs, write_blocks
 from mslib.pipelines.mastermap.extended import ExtendedBlocks, LayerWriter, added_path
@@ -30,7 +30,6 @@ from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, StoredResult, write_frame
 from mslib.spark.shelf import Shared
 from mslib.spark.shuffle import Layout
-from mslib.steps.align import Leaf
 from mslib.steps.link import LINKED_COLUMNS, TRIAL_RUNS, FeatureSource, Trial
 from mslib.steps.link_summary import report_links
 from mslib.steps.plausibility import check_sharing
@@ -60,7 +59,7 @@ def extend_mastermap(
     with job.stage("align"):
         standing = survey(job, update.stored, update.damaged, cohort.new, params.link.block_features)
         leaves = [standing.leaf, *cohort.new]
-        alignment = _align(job, leaves, params)
+        alignment = align_to_standing(job, cohort, update.stored, standing, params)
         extend_alignment(job.draft, update.stored, leaves, alignment, update.dropped)
     numbers = {name: number for number, name in enumerate(cohort.runs["run"])}
     staying = {name: number for name, number in numbers.items() if name not in update.dropped}
@@ -90,20 +89,14 @@ def extend_mastermap(
     warps = {leaf.name: warp for leaf, warp in zip(cohort.new, alignment.warps[1:])}
     counts = write_blocks(job, blocks, writer, warps | _stored_warps(update.stored, update.backfilled), fill_gaps)
     check_sharing(
-        job, finish(job, writer, counts, [it.number for it in standing.blocks]), leaves, alignment, params.link
+        job,
+        finish(job, writer, counts, cohort.sheet, [it.number for it in standing.blocks]),
+        leaves,
+        alignment,
+        params.link,
     )
     if ids:
         ids.finish(job)
-
-
-def _align(job: Job, leaves: Sequence[Leaf], params: MergeParams) -> Alignment:
-    """Without new runs there is nothing to measure, and the stored spreads still hold."""
-    before = job.estimated.get("align")
-    alignment = align_leaves(job, leaves, params.align, params.normalize.method)
-    if before and not any(join.anchors for join in alignment.joins):
-        job.estimated["align"] = before
-        return replace(alignment, mz_spread=before["mz_spread_ppm"], rt_spread=before["rt_spread"])
-    return alignment
 
 
 def _stored_warps(stored: StoredResult, runs: Collection[str]) -> dict[str, Warp]:
@@ -139,7 +132,7 @@ def _link(
     trial = _trial(cohort, update, standing, staying, new)
     leaves = [standing.leaf, *cohort.new]
     sources = stored * bool(standing.values) + new
-    linked, tally = link_blocks(job, leaves, alignment, sources, params.link, standing.next_id, trial)
+    linked, tally = link_blocks(job, leaves, alignment, sources, params.link, cohort.sheet, standing.next_id, trial)
     if not new:
         return linked, cohort.runs
     return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q, True)
@@ -160,9 +153,7 @@ def _trial(
     cohort: Cohort, update: Update, standing: StandingMap, staying: Mapping[str, int], new: Sequence[FeatureSource]
 ) -> Trial:
     """The errors are learnt from the new runs and the latest earlier ones, within the m/z of a few blocks."""
-    usable = set(cohort.runs["run"][cohort.runs["status"] != "failed"]) - {leaf.name for leaf in cohort.new}
-    arrivals = update.stored.read("tree", ["run"])["run"].dropna()
-    latest = [run for run in arrivals if run in usable][-max(TRIAL_RUNS - len(new), TRIAL_RUNS // 2) :]
+    latest = staying_runs(cohort, update.stored)[-max(TRIAL_RUNS - len(new), TRIAL_RUNS // 2) :]
     per_run = (standing.values + sum(it.summary["features"] for it in cohort.new)) / (
         standing.leaf.runs + len(new) or 1
     )

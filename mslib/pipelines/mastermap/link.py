@@ -20,6 +20,7 @@ from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, write_frame
 from mslib.spark.shuffle import Layout
 from mslib.steps.align import Leaf
+from mslib.steps.fractions import fraction_places
 from mslib.steps.link import (
     LINKED_COLUMNS,
     TRIAL_RUNS,
@@ -85,6 +86,7 @@ def link_blocks(
     alignment: Alignment,
     sources: Sequence[FeatureSource],
     params: LinkParams,
+    sheet: pd.DataFrame,
     first_id: int = 0,
     trial: Trial | None = None,
 ) -> tuple[Linked, LinkTally]:
@@ -96,7 +98,7 @@ def link_blocks(
         here = on_driver or len(some) <= TRIAL_RUNS
         return job.engine.map("Learning tolerances", work, some, on_driver=here, threaded=True)
 
-    plan, placed = plan_links(leaves, alignment, sources, params, map_sources, trial)
+    plan, placed = plan_links(leaves, alignment, sources, params, map_sources, fraction_places(sheet), trial)
     found = job.engine.by_block(
         "Linking",
         plan.split,

@@ -7,15 +7,19 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from mslib.align.link.consensus import consensus_of
+from mslib.io.samples.design import Design
 from mslib.params.mastermap import MatrixParams
 from mslib.pipelines.matrix import write_matrix_file
 from mslib.pipelines.runner import Job
-from mslib.results.matrix_tsv import Part
+from mslib.results.matrix_tsv import SAMPLE_MATRIX, Part
 from mslib.results.store import Draft, read_frames
+from mslib.spark.shelf import Shared
 from mslib.stats.batch_correction import BatchDesign, quality_columns
+from mslib.steps.fractions import SampleSum, fraction_places
 from mslib.steps.mastermap import corrected_rows, with_optional_columns
 from mslib.steps.plausibility import count_sharing
 
@@ -70,7 +74,9 @@ class LinkedWriter(BlockWriter):
         return super()._corrected(part, with_optional_columns(rows))
 
 
-def finish(job: Job, writer: BlockWriter, counts: Iterable[Counter[str]], order: Sequence[int] = ()) -> Counter[str]:
+def finish(
+    job: Job, writer: BlockWriter, counts: Iterable[Counter[str]], sheet: pd.DataFrame, order: Sequence[int] = ()
+) -> Counter[str]:
     """Write the matrix, which has a column for every run, and the summary. At least one part must exist.
 
     `order` has the numbers of the blocks by m/z, where they do not ascend. Returns the sum of the counts.
@@ -82,12 +88,24 @@ def finish(job: Job, writer: BlockWriter, counts: Iterable[Counter[str]], order:
         paths = dict(zip(written.layers("consensus"), zip(*map(written.block_paths, ("consensus", "mastermap")))))
         parts = [partial(_matrix_part, params.min_runs, *paths[block]) for block in order or paths]
         write_matrix_file(job, writer.runs, parts, total["listed"])
+        if (places := fraction_places(sheet)).any():
+            sample, samples = pd.factorize(Design(sheet).sample)
+            shared = job.engine.share((pd.Index(writer.runs), SampleSum(sample, places), samples))
+            by_sample = [partial(_sample_part, shared, it) for it in parts]
+            write_matrix_file(job, list(samples), by_sample, total["listed"], SAMPLE_MATRIX)
     filled = f", {total['filled']:,} of them filled from the raw data" if total["filled"] else ""
     job.summary.append(
         f"There are {total['features']:,} consensus features, {total['common']:,} of them in more than half of the "
         f"runs. The matrix has {total['values']:,} values{filled}."
     )
     return total
+
+
+def _sample_part(shared: Shared[tuple[pd.Index, SampleSum, np.ndarray]], by_run: Callable[[], Part]) -> Part:
+    (runs, summing, samples), (rows, cells) = shared.value, by_run()
+    row, ids = pd.factorize(cells["feature_id"])
+    row, sample, value = summing.of(row, runs.get_indexer(cells["run"]), cells["intensity_normalized"].to_numpy())
+    return rows, pd.DataFrame({"feature_id": ids[row], "sample": samples[sample], "intensity": value})
 
 
 def _matrix_part(min_runs: int, consensus_paths: list[str], mastermap_paths: list[str]) -> Part:

@@ -13,9 +13,7 @@ import pandas as pd
 from mslib._wording import counted
 from mslib.align.pda.tolerances import Thresholds
 from mslib.align.rt.families import Alignment
-from mslib.align.rt.guide_tree import BLANK, ORDINARY
 from mslib.io.files.discover import InputFile
-from mslib.io.samples.columns import blanks
 from mslib.params.pda import PdaParams
 from mslib.pipelines.cache import Outcome
 from mslib.pipelines.mastermap.align import align_leaves
@@ -27,7 +25,7 @@ from mslib.pipelines.pda.extract import apexes_path, extract_file, features_path
 from mslib.pipelines.pda.write import write_peaks
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import record_outcomes
-from mslib.steps.align import Leaf
+from mslib.steps.align import Leaf, roles_of
 from mslib.steps.batch_design import read_design
 from mslib.steps.pda.blocks import plan_channel_blocks
 from mslib.steps.pda.thresholds import flag_run, settle_thresholds
@@ -40,7 +38,7 @@ def run_stages(job: Job, files: Sequence[InputFile], sheet: pd.DataFrame, screen
     params: PdaParams = job.plan.params
     table, read = _extract(job, files, screen)
     usable = (table["status"] != "failed").to_numpy()
-    leaves, alignment = _align(job, read, blanks(sheet)[usable])
+    leaves, alignment = _align(job, read, sheet)
     summaries = [it.summary for it in read]
     limits = settle_thresholds(job, summaries, alignment, params.peaks)
     flags = [flag_run(*facts, limits) for facts in zip(summaries, alignment.flags)]
@@ -54,7 +52,7 @@ def run_stages(job: Job, files: Sequence[InputFile], sheet: pd.DataFrame, screen
     _summarise(job, sum(it.summary["centroids"] for it in read), len(blocks.low), peaks, limits)
     with job.stage("write"):
         counts = write_peaks(job, runs, blocks, peaks, writer)
-    check_sharing(job, finish(job, writer, counts), leaves, alignment, params.peaks)
+    check_sharing(job, finish(job, writer, counts, sheet), leaves, alignment, params.peaks)
 
 
 def _extract(job: Job, files: Sequence[InputFile], screen: bool) -> tuple[pd.DataFrame, list[Outcome[InputFile]]]:
@@ -69,10 +67,10 @@ def _extract(job: Job, files: Sequence[InputFile], screen: bool) -> tuple[pd.Dat
     return table, read
 
 
-def _align(job: Job, read: Sequence[Outcome[InputFile]], is_blank: np.ndarray) -> tuple[list[Leaf], Alignment]:
+def _align(job: Job, read: Sequence[Outcome[InputFile]], sheet: pd.DataFrame) -> tuple[list[Leaf], Alignment]:
     with job.stage("align"):
-        priorities = np.where(is_blank, BLANK, ORDINARY).tolist()
-        leaves = [Leaf(it.item.run, apexes_path(it.stem), it.summary, rank) for it, rank in zip(read, priorities)]
+        roles = roles_of(sheet)
+        leaves = [Leaf(it.item.run, apexes_path(it.stem), it.summary, **roles[it.item.run]) for it in read]
         alignment = align_leaves(job, leaves, job.plan.params.align, job.plan.params.normalize.method)
         write_alignment(job.draft, leaves, alignment)
     return leaves, alignment
