@@ -8,9 +8,9 @@ INSTALL = -m pip install --quiet --disable-pip-version-check
 demo: .venv/has-local
 	.venv/bin/mslib demo
 
-# For a part of the suite: make test ARGS="tests/io -x"
+# In two processes, one of which has the Spark session. For a part of the suite: make test ARGS="tests/io -x -n 0"
 test: .venv/has-dev
-	.venv/bin/python -m pytest -m "not deployment" $(ARGS)
+	.venv/bin/python -m pytest -m "not deployment" --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-deployment: .venv/has-dev
 	.venv/bin/python -m pytest -m deployment tests/platform $(ARGS)

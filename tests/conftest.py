@@ -28,10 +28,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """A module's tests stay in one process, for its fixtures. So do all that share the session."""
     for item in items:
-        if "spark" in item.fixturenames:
+        if needs_spark := "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
+        item.add_marker(
+            pytest.mark.xdist_group("spark" if needs_spark else f"{item.path.parent.name}.{item.path.stem}")
+        )
 
 
 @pytest.hookimpl(wrapper=True)
