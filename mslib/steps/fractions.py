@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mslib._wording import counted, some
-from mslib.io.samples.columns import label
 from mslib.io.samples.design import Design
 from mslib.steps.findings import Findings
 
@@ -17,7 +16,8 @@ WHOLE = -1  # the place of a run that is no fraction, such as a blank, in a stud
 
 def fraction_places(sheet: pd.DataFrame) -> np.ndarray:
     """For each run, the place of its fraction from 0, or WHOLE. All are 0 unless there are two fractions."""
-    fraction, is_stated = Design(sheet).fraction, label(sheet, "fraction").ne("").to_numpy()
+    design = Design(sheet)
+    fraction, is_stated = design.fraction, design.fraction_name != ""
     if len(np.unique(fraction[is_stated])) < 2:
         return np.zeros(len(sheet), np.int64)
     return np.where(is_stated, fraction - fraction[is_stated].min(), WHOLE)

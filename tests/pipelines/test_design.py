@@ -98,7 +98,8 @@ def test_subset_of_the_spectra_in_one_file(no_jvm, tmp_path):
 
     assert runs_of(maldi(first, second, "planned", add=False)) == [first, second]
     assert runs_of(maldi(first, add=True)) == [first, second]
-    assert runs_of(result := maldi(third, add=True)) == [first, second, third]
+    result = maldi(third, add=True)
+    assert runs_of(result) == [first, second, third]
     table = pd.read_csv(mslib.export(None, result, tmp_path / "out.csv", format="msstats"))
     assert result.to_pandas("peaks")["intensity"].max() < 1 < table["Intensity"].min()
 

@@ -64,7 +64,7 @@ def _with_manifest_header(path: str, text: bytes) -> bytes:
     above = text[: row.start()].splitlines() if row else []
     if row and not any(sum(bool(it.strip()) for it in line.split(row[1])) > 2 for line in above):
         start, separator = row.start(), row[1]
-    elif not row and path.lower().endswith(".fp-manifest") and text.strip():
+    elif path.lower().endswith(".fp-manifest") and text.strip():
         start, separator = 0, b"\t"
     else:
         return text

@@ -43,7 +43,7 @@ class Design:
     @cached_property
     def fraction_name(self) -> np.ndarray:
         """Empty for a run of the whole sample, and for all runs where the column does not number several fractions."""
-        names = fraction_names(self._text("fraction"))
+        names = plain_numbers(self._text("fraction"))
         is_several = len({it.lower() for it in names} - {""}) > 1
         return names.to_numpy(object) if is_several and numbers_fractions(names) else np.full(len(names), "", object)
 
@@ -82,8 +82,8 @@ class Design:
         return label(self.sheet, name, as_written=True)
 
 
-def fraction_names(texts: pd.Series) -> pd.Series:
-    """So that 1, 01 and 1.0 are one fraction."""
+def plain_numbers(texts: pd.Series) -> pd.Series:
+    """So that 1, 01 and 1.0 are one fraction or replicate, and NA is none. Other text stays."""
     names = {it: "" if it.lower() in _NO_VALUE else _WHOLE_NUMBER.sub(r"\1", it) for it in texts.unique()}
     return texts.map(names).astype(object)
 
@@ -91,8 +91,11 @@ def fraction_names(texts: pd.Series) -> pd.Series:
 def numbers_fractions(names: pd.Series) -> bool:
     """Most names are like 3, F3 or C. "cytosol" and "membrane" are different materials, and 0.25 is an amount."""
     distinct = set(names) - {""}
-    numbered = [it for it in distinct if len(it) == 1 or re.search(r"\d", it)]
-    return 2 * len(numbered) > len(distinct) and not any(map(_AMOUNT.fullmatch, distinct))
+    return 2 * sum(map(is_numbered, distinct)) > len(distinct) and not any(map(_AMOUNT.fullmatch, distinct))
+
+
+def is_numbered(name: str) -> bool:
+    return len(name) == 1 or bool(re.search(r"\d", name))
 
 
 def _first_filled(*choices: pd.Series | np.ndarray) -> np.ndarray:

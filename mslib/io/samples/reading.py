@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.io.samples.columns import as_numbers, control_kinds, factor_columns, joined_factors, own_column, term_name
-from mslib.io.samples.design import fraction_names, numbers_fractions
+from mslib.io.samples.design import numbers_fractions, plain_numbers
 from mslib.io.samples.headings import SAMPLE_COLUMNS, SYNONYMS, heading, headings
 
 
@@ -41,8 +41,8 @@ class Reading:
         return self.roles[role].values if role in self.roles else pd.Series("", self.cells.index, object)
 
     def name_samples(self, columns: Sequence[str]) -> None:
-        """By several columns together. A row that lacks the last of them stays a sample of its own."""
-        rows = self.cells[list(columns)].itertuples(index=False)
+        """By several columns, the last of which is the replicate. A row that has none stays a sample of its own."""
+        rows = zip(*(self.cells[name] for name in columns[:-1]), plain_numbers(self.cells[columns[-1]]))
         names = ["_".join(filter(None, row)) if row[-1] else "" for row in rows]
         self.state("sample", pd.Series(names, self.cells.index, object), *columns)
 
@@ -65,7 +65,7 @@ def read_headings(cells: pd.DataFrame, key: str) -> Reading:
             )
     if "condition" not in reading.roles and (factors := factor_columns(reading.cells)):
         reading.state("condition", joined_factors(reading.cells, factors), *factors)
-    if "fraction" in reading.roles and not numbers_fractions(fraction_names(reading.values("fraction"))):
+    if "fraction" in reading.roles and not numbers_fractions(plain_numbers(reading.values("fraction"))):
         del reading.roles["fraction"]
     return reading
 

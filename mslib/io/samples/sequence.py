@@ -7,6 +7,7 @@ import re
 import pandas as pd
 
 from mslib.io.samples.columns import control_kinds
+from mslib.io.samples.design import plain_numbers
 from mslib.io.samples.headings import SAMPLE_COLUMNS, heading, headings
 from mslib.io.samples.reading import Reading
 
@@ -42,7 +43,7 @@ def _names_samples(reading: Reading, names: pd.Series) -> bool:
     controls, given = control_kinds(reading.values("type")), names[names != ""]
     of_study = given[controls[given.index] == ""]
     is_constant = given.nunique() < 2 or (len(of_study) > 1 and of_study.nunique() == 1)
-    is_counter = given.is_unique and all(it.isdecimal() for it in given)
+    is_counter = given.is_unique and all(it.isdecimal() for it in plain_numbers(given))
     if is_constant or is_counter or controls[given.index].groupby(given).nunique().max() > 1:
         return False
     column = heading(reading.cells, *_POSITIONS)

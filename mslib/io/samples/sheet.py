@@ -57,7 +57,7 @@ def read_sheet(
     tell("sheet", f"{summary.how_read(reading)} {summary.what_is_described(sheet)}")
     for doubt in reading.doubts:
         warn(doubt)
-    summary.warn_of_lone_fractions(reading)
+    summary.warn_of_odd_fractions(reading)
     summary.warn_of_mixed_samples(sheet)
     return sheet
 

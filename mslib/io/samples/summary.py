@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from mslib._warnings import warn
 from mslib._wording import counted, quoted
 from mslib.io.samples.columns import BLANK, QC, column_of, label
-from mslib.io.samples.design import Design
+from mslib.io.samples.design import Design, is_numbered
 from mslib.io.samples.headings import SYNONYMS
 from mslib.io.samples.reading import Reading
 
@@ -51,12 +52,15 @@ def warn_of_mixed_samples(sheet: pd.DataFrame) -> None:
         warn(f"The runs of {quoted(mixed, 3)} differ in their condition, yet they count as one sample.")
 
 
-def warn_of_lone_fractions(reading: Reading) -> None:
+def warn_of_odd_fractions(reading: Reading) -> None:
     """Judged on the whole sheet, as the other fractions of a sample may be yet to come."""
     design = Design(pd.DataFrame({"fraction": reading.values("fraction")}))
     samples = reading.values("sample").where(reading.values("sample") != "", reading.runs).to_numpy()
-    if design.is_fractionated and pd.Series(design.fraction).groupby(samples).nunique().max() == 1:
+    if not design.is_fractionated:
+        return
+    has_several = pd.Series(design.fraction).groupby(samples).transform("nunique").to_numpy() > 1
+    if any(odd := has_several & ~np.array([is_numbered(name) for name in design.fraction_name])):
         warn(
-            f"No sample has more than one of the fractions in {reading.roles['fraction'].origin}, so none are summed. "
-            "Give the fractions of a sample the same sample name, or rename the column if it means something else."
+            f"The fraction of {quoted(reading.runs[odd], 3)} has no number in {reading.roles['fraction'].origin}, "
+            "though others of the same sample have; check that it belongs in that sample's sum."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mslib._wording import quoted
 from mslib.io.samples.columns import column_of, joined_factors, own_column
-from mslib.io.samples.design import fraction_names
+from mslib.io.samples.design import plain_numbers
 from mslib.io.samples.headings import REPLICATE_NUMBERS, RUN_COLUMNS, SYNONYMS, has_all, heading, headings
 from mslib.io.samples.reading import Reading
 
@@ -25,7 +25,7 @@ def read_openms(reading: Reading) -> bool:
         return False
     reading.kind = "a design of OpenMS"
     if label := heading(cells, "label"):
-        reading.channels = fraction_names(cells[label]).map(lambda it: f"label {it}" * (it.isdecimal() and it != "1"))
+        reading.channels = plain_numbers(cells[label]).map(lambda it: f"label {it}" * (it.isdecimal() and it != "1"))
     if "sample" not in reading.roles:
         reading.take("sample", group)
     elif (
@@ -79,7 +79,7 @@ def _find_fractions(reading: Reading) -> None:
     if not (is_pooled := samples.duplicated(keep=False) & (samples != "")).any():
         return
     found = [_FRACTION_IN_A_NAME.findall(re.split(r"[/\\]", name)[-1]) for name in reading.runs]
-    numbers = fraction_names(pd.Series([it[-1] if it else "" for it in found], samples.index, object))
+    numbers = plain_numbers(pd.Series([it[-1] if it else "" for it in found], samples.index, object))
     if all(numbers[is_pooled]) and numbers[is_pooled].groupby(samples).nunique().max() > 1:
         reading.state("fraction", numbers.where(is_pooled, ""), origin="the names of the files")
     else:
@@ -98,13 +98,14 @@ def read_replicates(reading: Reading) -> bool:
         return False
     columns = [it for it in (condition, replicate) if it]
     within = [reading.values(role) for role in ("fraction", "technical_replicate") if role in reading.roles]
-    # Another column may be a further factor, whose levels must not be averaged.
-    is_complete = bool(condition) and not set(_unexplained(cells, *_MSSTATS_EXTRAS)) - {condition}
-    is_complete &= "fraction" in reading.roles or not any(any(cells[it]) for it in headings(cells, "fraction"))
+    others = [name for name in _unexplained(cells, *_MSSTATS_EXTRAS) if name not in columns]
+    others += [] if "fraction" in reading.roles else headings(cells, *SYNONYMS["fraction"])
+    # A column that varies within a replicate may be a further factor, whose levels must not be averaged.
+    is_complete = bool(condition) and cells.duplicated(columns).equals(cells.duplicated(columns + others))
     if has_all(cells, "condition", "biorep", "fraction", "techrep"):
         reading.kind = "a design of FlashLFQ"
     elif is_complete and has_all(cells, "condition", "bioreplicate"):
-        reading.kind = "an annotation of MSstats"
+        reading.kind = reading.kind if others else "an annotation of MSstats"
     elif not within or (not is_complete and pd.concat([cells[columns], *within], axis=1).duplicated().any()):
         return False
     if within or cells[columns].duplicated().any():  # otherwise each run is a sample, and lends it its name

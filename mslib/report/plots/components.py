@@ -87,7 +87,7 @@ def _default_grouping(sheet: pd.DataFrame) -> tuple[str | None, pd.DataFrame]:
     """The first column that puts the runs into a few groups, in a sheet that has the design's groups as a column."""
     design, condition = Design(sheet), own_column(sheet, "condition") or "condition"
     if any(design.condition):
-        sheet = sheet.assign(**{condition: np.where(design.group == "", None, design.group)})
+        sheet = sheet.assign(**{condition: [name or None for name in design.group]})
     usable = [name for name in sheet if 1 < sheet[name].nunique(dropna=False) <= min(_MOST_LEVELS, len(sheet) - 1)]
     ranks = dict.fromkeys(headings(sheet, *_TECHNICAL), 4) | {column_of(sheet, it): rank for it, rank in _RANKS.items()}
     return min(usable, key=lambda name: -1 if name == condition else ranks.get(name, 1), default=None), sheet

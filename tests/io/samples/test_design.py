@@ -123,7 +123,17 @@ PARTS = ("sample", "bioreplicate", "technical_replicate", "fraction", "condition
             ["A A 0 0 wt", "B B 0 0 wt", "C C 0 0 wt", "D D 0 0 wt"],
         ),
     ],
-    ids="openms openms-factors openms-one flashlfq msstats maxquant maxquant-bare manifest annotation".split(),
+    ids=[
+        "openms",
+        "openms-factors",
+        "openms-one",
+        "flashlfq",
+        "msstats",
+        "maxquant",
+        "maxquant-bare",
+        "manifest",
+        "annotation",
+    ],
 )
 def test_design_files(read, text, expected):
     assert rows(read(text), *PARTS) == expected
@@ -152,7 +162,9 @@ def sequence(names):
     return "Bracket Type=4,,,,\nSample Type,File Name,Sample ID,Path,Position\n" + "".join(lines)
 
 
-@pytest.mark.parametrize("names", ["1 1 1 1 1", "1 2 3 4 5", "A1 A2 A3 A4 A5", "G:B1 G:B2 G:B2 G:B3 G:B4", "b x x x q"])
+@pytest.mark.parametrize(
+    "names", ["1 1 1 1 1", "1 2.0 3 4 5", "A1 A2 A3 A4 A5", "G:B1 G:B2 G:B2 G:B3 G:B4", "b x x x q"]
+)
 def test_a_sequence_whose_sample_ids_name_no_samples(read, names):
     sheet = read(sequence(names), "abcde").sheet
     assert sheet["sample"].tolist() == list("abcde")
@@ -217,9 +229,10 @@ def test_sheets_of_different_formats_join(read):
     assert "The runs of 's' differ in their condition" in pending_warnings()[0]
 
 
-def test_fractions_without_a_sample_are_warned_of(read):
-    read("run;fraction\na;1\nb;2\n", "ab")
-    assert "none are summed" in pending_warnings()[0]
+def test_a_missing_number_is_no_fraction_and_no_replicate(read):
+    design = read("Run;Condition;BioReplicate;Fraction;note\na;x;1.0;1;n\nb;x;1;;n\nc;NA;NA;2;\nd;NA;NA;2;\n")
+    assert rows(design, "sample") == ["x_1", "x_1", "c", "d"]
+    assert "The fraction of 'b' has no number" in pending_warnings()[0]
 
 
 def test_subset(read):
