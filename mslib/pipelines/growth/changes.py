@@ -15,7 +15,7 @@ from mslib.results.store import StoredResult
 
 
 class Changes:
-    """The difference between two ledgers. The attributes are names of runs, but for `unread` and `copies`."""
+    """The difference between two ledgers. The attributes are names of runs, or else entries."""
 
     def __init__(self, before: Ledger, after: Ledger) -> None:
         self.before, self.after = before, after
@@ -30,6 +30,8 @@ class Changes:
         news = [it for it in after.entries if (it.stamp, it.cause) not in known]
         self.unread = [it for it in news if it.state in (FAILED, UNREADABLE)]
         self.copies = [it for it in news if it.state == COPY]
+        seen = {it.digest for it in before.entries}
+        self.never_used = [it for it in news if it.state == REMOVED and it.digest and it.digest not in seen]
 
     @property
     def read(self) -> list[str]:
@@ -61,6 +63,11 @@ class Changes:
             job.summary.append(f"Passed over {counted(len(self.copies), 'file')} with known content: {copies}.")
         if unread:
             job.summary.append(f"Still unreadable, and tried again after a change: {some(unread, 3)}.")
+        if self.never_used:
+            job.warnings.append(
+                f"--remove also keeps out the new content of {some((it.path for it in self.never_used), 3)}. "
+                "To take that in, name the file as an input."
+            )
         owners = {it.path: run for run, it in self.after.runs.items()}
         for copy in (it for it in self.copies if owners.get(it.path, it.run) != it.run):
             job.warnings.append(

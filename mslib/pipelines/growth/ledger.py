@@ -64,7 +64,7 @@ class Entry(NamedTuple):
 
 class Ledger:
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
-        self.entries = sorted(entries, key=lambda it: (it.run, it.path, it.state))
+        self.entries = sorted(entries, key=lambda it: (it.run, it.path, it.state, it.digest or ""))
         self.runs = {it.run: it for it in self.entries if it.is_run}
         self.identities = {it.identity for it in self.entries if it.state in (USED, REMOVED)} - {None}
         self._by_stamp = {it.stamp: it for it in self.entries}
@@ -116,10 +116,10 @@ class Ledger:
             it._replace(digest="", modified_ns=0) if it.is_run and it.run in runs else it for it in self.entries
         )
 
-    def readmitting(self, named: Collection[Entry]) -> Ledger:
-        """Forget that the runs of these files were removed."""
+    def readmitting(self, named: Collection[Entry], unless: Collection[str]) -> Ledger:
+        """Forget that the runs of these files were removed, `unless` they are among those."""
         keys = {key for it in named for key in (it.path, it.identity)} - {None}
-        again = {it.run for it in self.entries if it.state == REMOVED and keys & {it.path, it.identity}}
+        again = {it.run for it in self.entries if it.state == REMOVED and keys & {it.path, it.identity}} - set(unless)
         kept = {USED, FAILED}
         return Ledger(
             it
@@ -128,7 +128,7 @@ class Ledger:
         )
 
     def find_runs(self, wanted: Iterable[str], root: str) -> set[str]:
-        """The runs that a user means by their names or files. One that was removed before is no error."""
+        """The runs that a user means by their names or files. They may have been removed before."""
         found, known = set[str](), [it for it in self.entries if it.is_run or it.state == REMOVED]
         for name in wanted:
             path, stem = fs.absolute(name), names.without_extensions(name)
@@ -141,7 +141,7 @@ class Ledger:
                 raise UsageError(f"{root} has no run '{name}'{suggestion(stem, self.runs, most=8)}")
             if len(runs := {it.run for it in meant if it.is_run}) > 1:
                 raise UsageError(f"'{name}' could be any of the runs {', '.join(sorted(runs))} of {root}")
-            found |= runs
+            found |= runs or {it.run for it in meant} - set(self.runs)
         return found
 
 

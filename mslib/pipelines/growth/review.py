@@ -35,7 +35,8 @@ def require_unchanged(job: Job, earlier: StoredResult | None) -> None:
 class Review:
     """`identify` takes the digests of the files that are not known by their path, size and time.
 
-    The runs in `remove` go. Those that went before stay out, unless their file is among the `named` paths.
+    The runs in `remove` go, whatever their files hold today. Other runs that went before stay out, unless their file is
+    among the `named` paths.
     """
 
     def __init__(
@@ -54,8 +55,9 @@ class Review:
         if earlier:
             written = datetime.fromisoformat(earlier.manifest["finished"]).timestamp() + 1  # it is rounded down
             ledger = with_digests(ledger, list(examined.values()), int(written * 1e9))
-        self._before = ledger
-        self._ledger = ledger.readmitting([it for path, it in self._found.items() if path in named]).without(remove)
+        self._before, self._remove = ledger, remove
+        readmitted = ledger.readmitting([it for path, it in self._found.items() if path in named], unless=remove)
+        self._ledger = readmitted.without(remove)
 
     @property
     def wanted(self) -> list[InputFile]:
@@ -64,7 +66,9 @@ class Review:
 
     def changes(self, read: Sequence[Entry] = ()) -> Changes:
         """`read` says what the wanted files held when they were read. Without it, this is a forecast."""
-        after = reconcile(self._ledger, list((self._found | {it.path: it for it in read}).values()))
+        after = reconcile(self._ledger, list((self._found | {it.path: it for it in read}).values())).without(
+            self._remove
+        )
         if self._before.runs and not any(it.state == USED for it in after.runs.values()):
             raise UsageError("that would leave the result without a run; delete its folder instead")
         return Changes(self._before, after)
