@@ -27,6 +27,11 @@ class IdFile(NamedTuple):
     runs: Sequence[str] = ()  # whose matches came from it
     awaits_runs: bool = False  # it describes some that the result lacks, so it is read again when runs come
     is_read: bool = False
+    is_due: bool = False  # runs that it may describe have come since it was last given
+
+    def after(self, arrived: Collection[str]) -> IdFile:
+        may_describe = bool(arrived) and (self.awaits_runs or not set(self.runs).isdisjoint(arrived))
+        return self._replace(is_due=self.is_due or may_describe)
 
 
 class Searches(NamedTuple):
@@ -47,17 +52,15 @@ def read_searches(
     known: Sequence[IdFile] = (),
     arrived: Collection[str] = (),
 ) -> Searches:
-    """Read the files that are new or changed, or that may describe the runs that have `arrived`.
+    """Read the files that are new or changed, or that may describe runs that have `arrived` now or without them.
 
     A run that a new or changed file describes, or described before, takes all its matches from today's files.
     `runs` gives each run's file. A file that is of no use is left out, the first time that it is seen.
     """
+    known = [it.after(arrived) for it in known]
     with job.stage("ids"):
         today, by_path = _recognised(job, files, known), {it.path: it for it in known}
-        is_due = {
-            path: not it.is_read or bool(arrived and (it.awaits_runs or not set(it.runs).isdisjoint(arrived)))
-            for path, it in today.items()
-        }
+        is_due = {path: it.is_due or not it.is_read for path, it in today.items()}
         outcomes = _select(job, [it for it in files if is_due[it.path]], runs, params)
         news = [path for path, it in outcomes.items() if isinstance(it, Selected) and not today[path].is_read]
         renewed = {
@@ -66,6 +69,7 @@ def read_searches(
         others = [it for it in files if not is_due[it.path] and not renewed.isdisjoint(today[it.path].runs)]
         outcomes |= _select(job, others, runs, params)
     for path, outcome in outcomes.items():
+        today[path] = today[path]._replace(is_due=False)
         if isinstance(outcome, Selected):
             today[path] = today[path]._replace(runs=outcome.runs, awaits_runs=outcome.has_strangers, is_read=True)
             continue

@@ -56,9 +56,10 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     }
     if stored:
         job.changes_values = any([changes.changes_values, *others.values(), asked.new_settings, damage.files])
+        job.changes_values |= bool(searches.selected)
         job.changes_values |= request.fill != stored.manifest["options"].get("fill", False)
         is_as_listed = changes.after.as_json() == ledger.as_json() and searches.files == known_id_files(stored)
-        if is_as_listed and not job.changes_values and not searches.selected:
+        if is_as_listed and not job.changes_values:
             raise NothingChanged
     changes.record(job, intact, others)
 

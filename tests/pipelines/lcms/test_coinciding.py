@@ -2,7 +2,9 @@
 
 import pytest
 
+import mslib
 from tests.pipelines.lcms.cohort import Cohort, content, intensities
+from tests.pipelines.mastermap.test_identifications import runs, sage  # noqa: F401 (a fixture)
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -27,3 +29,17 @@ def test_a_run_that_is_both_named_and_removed_stays_out(cohort):
     expanded = sorted(cohort.folder.iterdir())
     first = cohort.add(expanded, remove="r1").manifest
     assert cohort.add(expanded, remove="r1").manifest == first and sorted(cohort.held()) == ["r0", "r2"]
+
+
+def test_search_results_reach_a_run_that_came_on_a_night_without_them(runs, no_jvm, tmp_path):  # noqa: F811
+    def night(**options):
+        return mslib.lcms(no_jvm, runs, tmp_path / "out", add=True, **options)
+
+    later = (runs / "c.csv").rename(tmp_path / "c.csv")
+    sage(ids := tmp_path / "ids/all.tsv", ("a", "PEPTIDEK", "P1"), ("c", "YLYEIAR", "P1"))
+    night(ids=ids)
+    later.rename(runs / "c.csv")
+    night()
+    result = night(ids=ids)
+    assert sorted(result.to_pandas("identifications")["run"]) == ["a", "c"]
+    assert night(ids=ids).manifest == result.manifest
