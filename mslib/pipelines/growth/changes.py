@@ -15,15 +15,20 @@ from mslib.results.store import StoredResult
 
 
 class Changes:
-    """The difference between two ledgers. The attributes are names of runs, or else entries."""
+    """The difference between two ledgers. The attributes are names of runs, or else entries.
 
-    def __init__(self, before: Ledger, after: Ledger) -> None:
+    The runs of the files that were `read_again` count as replaced even if their content is the same.
+    """
+
+    def __init__(self, before: Ledger, after: Ledger, read_again: Collection[str] = ()) -> None:
         self.before, self.after = before, after
         had, has = ({run: it for run, it in ledger.runs.items() if it.state == USED} for ledger in (before, after))
         taken_out = {(it.run, it.digest) for it in after.entries if it.state == REMOVED}
         self.added = [run for run in has if run not in had]
-        self.replaced = [run for run in has if run in had and has[run].digest != had[run].digest]
-        self.moved = [run for run in has if run in had and run not in self.replaced and has[run].path != had[run].path]
+        self.changed = [run for run in has if run in had and has[run].digest != had[run].digest]
+        same = sorted(had.keys() & has.keys() - set(self.changed))
+        self.replaced = sorted(self.changed + [run for run in same if has[run].path in read_again])
+        self.moved = [run for run in same if has[run].path != had[run].path]
         self.removed = [run for run in before.runs if run not in after.runs]
         self.vanished = [run for run in self.removed if (run, before.runs[run].digest) not in taken_out]
         known = {(it.stamp, it.cause) for it in before.entries}
@@ -51,7 +56,7 @@ class Changes:
         unread = [it.path for it in self.after.entries if it.state in (FAILED, UNREADABLE) and it not in self.unread]
         for runs, text in (
             (self.added, "Added {}"),
-            (self.replaced, "Replaced the values of {} whose content has changed"),
+            (self.changed, "Replaced the values of {} whose content has changed"),
             (self.moved, "Recognised {} at another path"),
             (removed, "Removed {}"),
             (self.vanished, "Dropped {} that had failed, and whose file is gone or is another run's"),
@@ -78,7 +83,7 @@ class Changes:
     def record(self, job: Job, earlier: StoredResult | None, others: Mapping[str, Collection[str]]) -> None:
         """Write the ledger and the table `updates`. `others` are further kinds of change, each with its runs."""
         job.recorded["ledger"] = self.after.as_json()
-        kinds = {"added": self.added, "replaced": self.replaced, "moved": self.moved, "removed": self.removed, **others}
+        kinds = {"added": self.added, "replaced": self.changed, "moved": self.moved, "removed": self.removed, **others}
         entries = self.before.runs | self.after.runs
         changed = [(kind, entries[run]) for kind, runs in kinds.items() for run in sorted(runs)]
         changed += [("failed", it) for it in self.unread]

@@ -110,12 +110,6 @@ class Ledger:
     def without(self, runs: Collection[str]) -> Ledger:
         return Ledger(it._replace(state=REMOVED) if it.is_run and it.run in runs else it for it in self.entries)
 
-    def forgetting(self, runs: Collection[str]) -> Ledger:
-        """These runs' files are then read again, as if they had changed."""
-        return Ledger(
-            it._replace(digest="", modified_ns=0) if it.is_run and it.run in runs else it for it in self.entries
-        )
-
     def readmitting(self, named: Collection[Entry], unless: Collection[str]) -> Ledger:
         """Forget that the runs of these files were removed, `unless` they are among those."""
         keys = {key for it in named for key in (it.path, it.identity)} - {None}

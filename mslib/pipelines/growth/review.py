@@ -36,7 +36,7 @@ class Review:
     """`identify` takes the digests of the files that are not known by their path, size and time.
 
     The runs in `remove` go, whatever their files hold today. Other runs that went before stay out, unless their file is
-    among the `named` paths.
+    among the `named` paths. The runs whose values were `lost` are read again, wherever their files are today.
     """
 
     def __init__(
@@ -47,6 +47,7 @@ class Review:
         identify: Examine,
         named: Collection[str] = (),
         remove: Collection[str] = (),
+        lost: Collection[str] = (),
     ) -> None:
         recalled = {file.path: ledger.recall(file) for file in files}
         unknown = [file for file in files if recalled[file.path] is None]
@@ -58,11 +59,16 @@ class Review:
         self._before, self._remove = ledger, remove
         readmitted = ledger.readmitting([it for path, it in self._found.items() if path in named], unless=remove)
         self._ledger = readmitted.without(remove)
+        forecast = reconcile(self._ledger, list(self._found.values())).runs if lost else {}
+        self._lost = {it.path: run for run, it in forecast.items() if run in lost}
 
     @property
     def wanted(self) -> list[InputFile]:
         """The files whose values the result lacks."""
-        return [it.file for it in self._found.values() if self._ledger.lacks(it)]
+        return [it.file for it in self._found.values() if self._ledger.lacks(it) or self._restores(it)]
+
+    def _restores(self, file: Entry) -> bool:
+        return file.path in self._lost and not file.cause
 
     def changes(self, read: Sequence[Entry] = ()) -> Changes:
         """`read` says what the wanted files held when they were read. Without it, this is a forecast."""
@@ -71,4 +77,4 @@ class Review:
         )
         if self._before.runs and not any(it.state == USED for it in after.runs.values()):
             raise UsageError("that would leave the result without a run; delete its folder instead")
-        return Changes(self._before, after)
+        return Changes(self._before, after, {it.path for it in read if self._restores(it)})

@@ -82,8 +82,7 @@ def _read_what_is_new(
     needed = [it for run, it in ledger.runs.items() if run in damage.runs or (run in remove and not it.modified_ns)]
     files = [*request.files, *(as_it_is_now(it.path, it.run) for it in needed if it.path not in given and exists(it))]
     with job.stage("review"):
-        forgotten = ledger.forgetting(damage.runs - remove)
-        review = Review(asked.earlier, forgotten, files, partial(identify_runs, job), asked.named, remove)
+        review = Review(asked.earlier, ledger, files, partial(identify_runs, job), asked.named, remove, damage.runs)
         updated_sheet(labels, asked.samples, review.changes().after)  # so that a wrong one is refused before the work
     on_driver = fits_driver(sum(it.size for it in review.wanted), "bytes of added runs read")
     if not on_driver:

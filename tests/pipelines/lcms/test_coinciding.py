@@ -43,3 +43,14 @@ def test_search_results_reach_a_run_that_came_on_a_night_without_them(runs, no_j
     result = night(ids=ids)
     assert sorted(result.to_pandas("identifications")["run"]) == ["a", "c"]
     assert night(ids=ids).manifest == result.manifest
+
+
+@pytest.mark.parametrize("table", ["mastermap", "warps"])
+def test_damage_is_mended_from_files_that_have_moved(cohort, table):
+    (cohort.out / table / "part-000000.parquet").write_bytes(b"")
+    moved = cohort.folder.rename(cohort.folder.with_name("moved"))
+    (moved / "r1.csv").rename(moved / "other.csv")
+    summary = cohort.add(moved).manifest["summary"]
+    assert cohort.held() == {f"r{number}": intensities(content(number)) for number in range(3)}
+    assert cohort.latest() == [("r0", "moved"), ("r1", "moved"), ("r2", "moved")]
+    assert "has changed" not in "".join(summary)
