@@ -6,10 +6,11 @@ A run is known by the digest of its content. A file's path, size and time only s
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from mslib._wording import suggestion
-from mslib.errors import UsageError
+from mslib.errors import MslibError, UsageError
 from mslib.io.files import archives, download, fs, names
 from mslib.io.files.digest import Content, stamp_of
 from mslib.io.files.discover import InputFile
@@ -20,6 +21,7 @@ from mslib.results.store import StoredResult
 USED, FAILED, REMOVED = "used", "failed", "removed"
 # Further files of a run: one that had the same content, and a new state of its file that cannot be read.
 COPY, UNREADABLE = "copy", "unreadable"
+UNKNOWN_SIZE = -1
 _NOT_THE_CONTENT = "cannot be read"  # as with permissions and faults of storage, which pass without a change of time
 
 
@@ -75,11 +77,11 @@ class Ledger:
             return cls()
         if "ledger" in stored.manifest:
             return cls(Entry(**it) for it in stored.manifest["ledger"])
-        sizes, runs = {it["path"]: it["size"] for it in stored.manifest["inputs"]}, stored.read("runs")
+        sizes, runs = _input_sizes(stored.manifest), stored.read("runs")
 
         def size_of(path: str) -> int:  # the file may be gone, so it cannot show where "FILE#RUN" divides
             holders = [path, *(path[:at] for at, character in enumerate(path) if character == "#")]
-            return next((sizes[it] for it in holders if it in sizes), -1)
+            return next((sizes[it] for it in holders if it in sizes), UNKNOWN_SIZE)
 
         return cls(
             Entry(run, path, size_of(path), None, state=FAILED if status == "failed" else USED)
@@ -137,6 +139,17 @@ class Ledger:
                 raise UsageError(f"'{name}' could be any of the runs {', '.join(sorted(runs))} of {root}")
             found |= runs or {it.run for it in meant} - set(self.runs)
         return found
+
+
+def _input_sizes(manifest: dict[str, Any]) -> dict[str, int]:
+    """The inputs of a merge are manifests. Those that are still as they were have the sizes of the runs' files."""
+    sizes = {it["path"]: it["size"] for it in manifest["inputs"]}
+    for path, size in list(sizes.items()) if manifest["job"] == "merge" else ():
+        with suppress(MslibError, OSError):
+            source = StoredResult.open(fs.parent(path)).manifest
+            if stamp_of(path).size == size and source != manifest and source["finished"] <= manifest["finished"]:
+                sizes |= _input_sizes(source)
+    return sizes
 
 
 def as_it_is_now(path: str, run: str = "") -> InputFile:

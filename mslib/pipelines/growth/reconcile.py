@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 from mslib.io.files import fs, names
 from mslib.pipelines.dataframes.staging import is_staged
-from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNREADABLE, USED, Entry, Ledger, exists
+from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNKNOWN_SIZE, UNREADABLE, USED, Entry, Ledger, exists
 
 _Key = Callable[[Entry], Hashable]
 _FLEX_NAME = re.compile(r"(.*)/((?:[^/]+/){3}fid)", re.IGNORECASE)  # Bruker's spot/number/mode/fid
@@ -24,19 +24,27 @@ def with_digests(ledger: Ledger, found: Sequence[Entry], written_ns: int) -> Led
 
     Only names and sizes are known of them. Among many runs two sizes are often equal by chance, so a file of another
     name counts only in the same folder, if it is older than the result and the run's own file is gone.
+    Of a merged result's runs, the sizes may be unknown too. Then a file has to be older, and have the run's name.
     """
     entries, paths = dict(enumerate(ledger.entries)), {it.path for it in found}
     waiting = {at: it for at, it in entries.items() if it.modified_ns is None and it.state != FAILED}
     files = [it for it in found if it.digest and it.identity not in ledger.identities]
-    rules: list[tuple[_Key, Callable[[Entry, Entry], bool]]] = [
-        (lambda it: it.path, lambda run, file: True),
-        (_name, lambda run, file: run.path not in paths),
-        (_folder, lambda run, file: (file.modified_ns or 0) <= written_ns and not exists(run)),
+
+    def is_older(file: Entry) -> bool:
+        return (file.modified_ns or 0) <= written_ns
+
+    rules: list[tuple[_Key, bool, Callable[[Entry, Entry], bool]]] = [
+        (lambda it: it.path, True, lambda run, file: True),
+        (lambda it: it.path, False, lambda run, file: is_older(file)),
+        (_name, True, lambda run, file: run.path not in paths),
+        (_name, False, lambda run, file: is_older(file) and not exists(run)),
+        (_folder, True, lambda run, file: is_older(file) and not exists(run)),
     ]
-    for key, is_allowed in rules:
+    for key, has_size, is_allowed in rules:
         candidates, left = _grouped(waiting, lambda it: (key(it), it.size)), []  # noqa: B023 (used at once)
         for file in files:
-            alike = [at for size in (file.size, file.length) for at in candidates.get((key(file), size), ())]
+            sizes = (file.size, file.length) if has_size else (UNKNOWN_SIZE,)
+            alike = [at for size in sizes for at in candidates.get((key(file), size), ())]
             if (at := next((it for it in alike if it in waiting and is_allowed(waiting[it], file)), None)) is None:
                 left.append(file)
             else:

@@ -1,5 +1,9 @@
 """Updates in which several things have happened to one run."""
 
+import json
+import os
+import shutil
+
 import pytest
 
 import mslib
@@ -54,3 +58,27 @@ def test_damage_is_mended_from_files_that_have_moved(cohort, table):
     assert cohort.held() == {f"r{number}": intensities(content(number)) for number in range(3)}
     assert cohort.latest() == [("r0", "moved"), ("r1", "moved"), ("r2", "moved")]
     assert "has changed" not in "".join(summary)
+
+
+def as_format_1(root):
+    manifest = json.loads((root / "manifest.json").read_text())
+    old = {key: it for key, it in manifest.items() if key not in ("ledger", "sizes", "next_feature_id", "channels")}
+    (root / "manifest.json").write_text(json.dumps(old | {"format_version": 1}))
+
+
+@pytest.mark.parametrize("has_sources", [True, False])
+def test_a_merged_result_of_format_1_knows_its_runs_in_a_folder_that_has_moved(no_jvm, tmp_path, has_sources):
+    a, b, merged = (Cohort(no_jvm, tmp_path / name, count) for name, count in (("a", 2), ("b", 0), ("merged", 0)))
+    b.write(2)
+    for source in (a, b):
+        mslib.lcms(no_jvm, source.folder, source.out)
+        as_format_1(source.out)
+    mslib.merge(no_jvm, [a.out, b.out], merged.out)
+    as_format_1(merged.out)
+    before, moved = merged.ids(), a.folder.rename(tmp_path / "moved")
+    if has_sources:
+        os.utime(moved / "r0.csv", (2**33, 2**33))
+    else:
+        shutil.rmtree(a.out), shutil.rmtree(b.out)
+    merged.add([moved, b.folder])
+    assert merged.latest() == [("r0", "moved"), ("r1", "moved")] and merged.ids() == before
