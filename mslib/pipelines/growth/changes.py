@@ -73,6 +73,14 @@ class Changes:
                 f"--remove also keeps out the new content of {some((it.path for it in self.never_used), 3)}. "
                 "To take that in, name the file as an input."
             )
+        outdated = {self.before.runs[run].digest for run in self.changed} - {
+            it.digest for it in self.after.runs.values()
+        }
+        if paths := [it.path for it in self.after.entries if it.state == COPY and it.digest in outdated]:
+            job.warnings.append(
+                f"What a replaced run held before is still in {some(paths, 3)}, which stays out as its copy. "
+                "If that is a run of its own, rename the file."
+            )
         owners = {it.path: run for run, it in self.after.runs.items()}
         for copy in (it for it in self.copies if owners.get(it.path, it.run) != it.run):
             job.warnings.append(

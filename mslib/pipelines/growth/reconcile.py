@@ -70,7 +70,7 @@ class _Reconciliation:
             lambda it: it.identity,
         ):
             files = self._recognise(files, key)
-        self._admit(self._replace(self._without_copies(files, known)))
+        self._admit(self._without_former_copies(self._replace(self._without_copies(files, known))))
 
     def ledger(self) -> Ledger:
         further = [it for it in self.before.entries if it.state in (COPY, UNREADABLE) and it.path not in self.paths]
@@ -117,6 +117,13 @@ class _Reconciliation:
             else:
                 self.settled.append(file.as_run(self.waiting.pop(at).run))
         return others
+
+    def _without_former_copies(self, files: list[Entry]) -> list[Entry]:
+        """A copy of what a run held before it was replaced does not become a run by being touched or moved."""
+        copies = {(it.identity, _name(it)): it.run for it in self.before.entries if it.state == COPY and it.identity}
+        former = {it: run for it in files if (run := copies.get((it.identity, _name(it))))}
+        self.settled += [it._replace(run=run, state=COPY) for it, run in former.items()]
+        return [it for it in files if it not in former]
 
     def _gives_way(self, run: Entry, file: Entry) -> bool:
         """A name alone says little: each batch's folder may have its own "blank", and old ones get archived."""

@@ -82,3 +82,15 @@ def test_a_merged_result_of_format_1_knows_its_runs_in_a_folder_that_has_moved(n
         shutil.rmtree(a.out), shutil.rmtree(b.out)
     merged.add([moved, b.folder])
     assert merged.latest() == [("r0", "moved"), ("r1", "moved")] and merged.ids() == before
+
+
+def test_a_copy_of_a_run_that_was_replaced_stays_out_until_it_is_renamed(cohort):
+    copy = cohort.write(1, "backup")
+    cohort.add()
+    cohort.write(7, "r1")
+    assert f"is still in {copy}" in "".join(cohort.add().manifest["warnings"])
+    moved = cohort.folder.rename(cohort.folder.with_name("moved"))
+    assert cohort.add(moved).to_pandas("runs")["run"].tolist() == ["r0", "r1", "r2"]
+    (moved / copy.name).rename(moved / "own.csv")
+    cohort.add(moved)
+    assert cohort.held()["own"] == intensities(content(1))
