@@ -10,6 +10,11 @@ from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, place_of, read_frame
 
 _ALWAYS_WRITTEN = {"consensus", "gaps", "updates"}  # from the other tables, as far as that is possible
+_LOSSES = {
+    "samples": "The runs' earlier labels were lost. Those that --samples does not describe now have none.",
+    "updates": "The list of earlier updates was lost, and begins anew.",
+    "gaps": "What gap filling had found may have been lost with it; --backfill searches for that again.",
+}
 
 
 class Damage(NamedTuple):
@@ -33,10 +38,13 @@ def assess(job: Job, stored: StoredResult | None, ledger: Ledger) -> Damage:
     text = f"{some(sorted(files), 3)} in {stored.root} had been damaged"
     if blocks and (not has_grown or is_beyond_repair or set(blocks) - {"mastermap", *_ALWAYS_WRITTEN}):
         job.warnings.append(f"{text}, so it was built again{', with new feature ids' * has_grown}.")
+        job.warnings += [_LOSSES[it] for it in ("samples", "updates") if it in blocks]
         return Damage(files, used, is_total=True)
     runs = frozenset(run for block in values for run in used - _runs_with_values(stored, block, files))
     how = f" by reading {counted(len(runs), 'run')} again" if runs else ""
     job.warnings.append(f"{text}, and the result was mended{how}.")
+    job.warnings += [_LOSSES["updates"]] * ("updates" in blocks)
+    job.warnings += [_LOSSES["gaps"]] * ("gaps" in stored.tables and bool(values or "gaps" in blocks))
     return Damage(files, runs)
 
 

@@ -94,3 +94,9 @@ def test_a_copy_of_a_run_that_was_replaced_stays_out_until_it_is_renamed(cohort)
     (moved / copy.name).rename(moved / "own.csv")
     cohort.add(moved)
     assert cohort.held()["own"] == intensities(content(1))
+
+
+@pytest.mark.parametrize(("table", "said"), [("samples", "labels were lost"), ("updates", "updates was lost")])
+def test_what_cannot_be_mended_is_named(cohort, table, said):
+    (cohort.out / table / "part-000000.parquet").write_bytes(b"")
+    assert said in "".join(cohort.add().manifest["warnings"])
