@@ -67,6 +67,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     selected = searches.selected if searches.files else None
     cohort = cohort_of(runs, sheet, read, gather_matches(job, [ExistingMap(stored, kept)] if stored else [], selected))
     if stored is None:
+        if asked.earlier and "updates" in asked.earlier.tables:
+            job.recorded["next_feature_id"] = asked.earlier.manifest.get("next_feature_id", 0)
         build(job, request, cohort, read)
         return
     update = Update(stored, changes.removed, changes.replaced, damage.files, backfilled)

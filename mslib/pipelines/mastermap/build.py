@@ -85,7 +85,8 @@ def _link(job: Job, cohort: Cohort, aligned: _Aligned, params: MergeParams) -> t
     if not any(leaf.summary["features"] for leaf in aligned.leaves):
         return None, cohort.runs
     with job.stage("link"):
-        linked, tally = link_blocks(job, *aligned, _sources(job, cohort, *aligned), params.link)
+        first_id = job.recorded.get("next_feature_id", 0)  # a result that is built again has used some
+        linked, tally = link_blocks(job, *aligned, _sources(job, cohort, *aligned), params.link, first_id)
     return linked, report_links(job, cohort.runs, linked.model, linked.rates, tally, params.link.max_q)
 
 

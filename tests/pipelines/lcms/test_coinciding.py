@@ -100,3 +100,11 @@ def test_a_copy_of_a_run_that_was_replaced_stays_out_until_it_is_renamed(cohort)
 def test_what_cannot_be_mended_is_named(cohort, table, said):
     (cohort.out / table / "part-000000.parquet").write_bytes(b"")
     assert said in "".join(cohort.add().manifest["warnings"])
+
+
+def test_a_result_that_is_built_again_uses_no_id_twice(cohort):
+    before = cohort.ids()
+    (cohort.out / "warps/part-000000.parquet").write_bytes(b"")
+    cohort.add()
+    assert cohort.ids().keys() == before.keys() and min(cohort.ids().values()) > max(before.values())
+    cohort.assert_consistent()
