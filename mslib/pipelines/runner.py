@@ -21,7 +21,7 @@ from mslib.pipelines.plan import Plan, check_folder
 from mslib.results.lock import exclusive
 from mslib.results.result import Result
 from mslib.results.shelf import FolderShelf
-from mslib.results.store import FORMAT_VERSION, Draft, StoredResult, plain
+from mslib.results.store import FORMAT_VERSION, MANIFEST, Draft, StoredResult, plain, unlisted_parts
 from mslib.spark.engine import Engine, as_engine
 from mslib.steps.findings import Findings
 
@@ -153,6 +153,12 @@ def _finish_interrupted_commit(root: str) -> None:
 
 def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> None:
     plan, old = job.plan, StoredResult.find(job.plan.out)
+    strays = [] if old else unlisted_parts(plan.out)
+    if strays and plan.extends and not plan.overwrite:
+        raise UsageError(
+            f"{plan.out} has tables but has lost its {MANIFEST}. Restore the result from a backup, or start it again "
+            "from the inputs, with new feature ids, with --overwrite."
+        )
     job.engine.meanwhile(_load_report)
     job.engine.shelf = FolderShelf(job.draft.scratch("shelf"))
     try:
@@ -167,7 +173,7 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
         manifest, before = job.draft.view(_manifest(job, request, old)).manifest, old.manifest if old else {}
         files = set(manifest["files"])
         sizes = {name: size for name, size in before.get("sizes", {}).items() if name in files}
-        job.draft.commit(manifest | {"sizes": sizes}, sorted(set(before.get("files", ())) - files))
+        job.draft.commit(manifest | {"sizes": sizes}, sorted(set(before.get("files", strays)) - files))
     except Exception:
         with suppress(OSError):  # the first error is the one to report
             job.draft.settle()  # gives the space back; the cache stays for the rerun

@@ -18,7 +18,7 @@ from mslib._faults import is_fault, retried
 from mslib.errors import InputError, MslibError, UsageError
 from mslib.io.files import fs, work
 from mslib.results.lock import WORK, require_held
-from mslib.results.schema import conform
+from mslib.results.schema import conform, table_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -326,6 +326,13 @@ def place_of(name: str) -> tuple[int, int]:
     """The block and the layer of a part."""
     match = _PART.fullmatch(name)
     return (int(match[1]), int(match[2] or 0)) if match else (0, 0)
+
+
+def unlisted_parts(root: str) -> list[str]:
+    """The parts in a folder without a manifest. Left among those of a new result, they would be read as its rows."""
+    tables = set(table_names()).intersection(fs.name(it.path) for it in fs.listing(root) if it.is_folder)
+    names = (f"{table}/{fs.name(it.path)}" for table in sorted(tables) for it in fs.listing(fs.join(root, table)))
+    return list(filter(_PART.fullmatch, names))
 
 
 def _leads_outside(name: str) -> bool:

@@ -108,3 +108,13 @@ def test_a_result_that_is_built_again_uses_no_id_twice(cohort):
     cohort.add()
     assert cohort.ids().keys() == before.keys() and min(cohort.ids().values()) > max(before.values())
     cohort.assert_consistent()
+
+
+def test_a_cohort_that_has_lost_its_manifest_is_not_started_again_unasked(cohort):
+    cohort.write(3)
+    cohort.add()
+    (cohort.out / "manifest.json").unlink()
+    with pytest.raises(mslib.UsageError, match=r"has lost its manifest\.json"):
+        cohort.add()
+    cohort.add(overwrite=True)
+    assert cohort.held() == {f"r{number}": intensities(content(number)) for number in range(4)}
