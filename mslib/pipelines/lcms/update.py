@@ -43,6 +43,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     labels = intact.read("samples") if intact and "samples" in intact.tables else None
 
     changes, read = _read_what_is_new(job, request, asked, ledger, damage, labels)
+    if stored:  # so far, only the runs that were read have been judged
+        job.implausible[:] = [it.replace("This result is", "The new runs are", 1) for it in job.implausible]
     sheet, runs = updated_sheet(labels, asked.samples, changes.after), _runs(stored, changes, read)
     changes.summarise(job)
     if stored is None:

@@ -118,3 +118,9 @@ def test_a_cohort_that_has_lost_its_manifest_is_not_started_again_unasked(cohort
         cohort.add()
     cohort.add(overwrite=True)
     assert cohort.held() == {f"r{number}": intensities(content(number)) for number in range(4)}
+
+
+def test_a_new_run_without_features_does_not_discredit_the_cohort(cohort, real_data):
+    whole = (real_data("lcms/faahko") / "ko18.CDF").read_bytes()
+    (cohort.folder / "copying.CDF").write_bytes(whole[: len(whole) // 2].ljust(len(whole), b"\0"))
+    assert cohort.add().manifest["summary"][0].startswith("The new runs are implausible. No features were found.")
