@@ -120,8 +120,8 @@ class _Reconciliation:
 
     def _without_former_copies(self, files: list[Entry]) -> list[Entry]:
         """A copy of what a run held before it was replaced does not become a run by being touched or moved."""
-        copies = {(it.identity, _name(it)): it.run for it in self.before.entries if it.state == COPY and it.identity}
-        former = {it: run for it in files if (run := copies.get((it.identity, _name(it))))}
+        copies = {(it.identity, _name(it)): it.run for it in self.before.entries if it.state == COPY}
+        former = {it: run for it in files if it.identity and (run := copies.get((it.identity, _name(it))))}
         self.settled += [it._replace(run=run, state=COPY) for it, run in former.items()]
         return [it for it in files if it not in former]
 
