@@ -43,6 +43,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     labels = intact.read("samples") if intact and "samples" in intact.tables else None
 
     changes, read = _read_what_is_new(job, request, asked, ledger, damage, labels)
+    if stored:  # so far, only the runs that were read have been judged
+        job.implausible[:] = [it.replace("This result is", "The new runs are", 1) for it in job.implausible]
     sheet, runs = updated_sheet(labels, asked.samples, changes.after), _runs(stored, changes, read)
     changes.summarise(job)
     if stored is None:
@@ -56,9 +58,10 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     }
     if stored:
         job.changes_values = any([changes.changes_values, *others.values(), asked.new_settings, damage.files])
+        job.changes_values |= bool(searches.selected)
         job.changes_values |= request.fill != stored.manifest["options"].get("fill", False)
         is_as_listed = changes.after.as_json() == ledger.as_json() and searches.files == known_id_files(stored)
-        if is_as_listed and not job.changes_values and not searches.selected:
+        if is_as_listed and not job.changes_values:
             raise NothingChanged
     changes.record(job, intact, others)
 
@@ -66,6 +69,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     selected = searches.selected if searches.files else None
     cohort = cohort_of(runs, sheet, read, gather_matches(job, [ExistingMap(stored, kept)] if stored else [], selected))
     if stored is None:
+        if asked.earlier and "updates" in asked.earlier.tables:
+            job.recorded["next_feature_id"] = asked.earlier.manifest.get("next_feature_id", 0)
         build(job, request, cohort, read)
         return
     update = Update(stored, changes.removed, changes.replaced, damage.files, backfilled)
@@ -81,8 +86,7 @@ def _read_what_is_new(
     needed = [it for run, it in ledger.runs.items() if run in damage.runs or (run in remove and not it.modified_ns)]
     files = [*request.files, *(as_it_is_now(it.path, it.run) for it in needed if it.path not in given and exists(it))]
     with job.stage("review"):
-        forgotten = ledger.forgetting(damage.runs - remove)
-        review = Review(asked.earlier, forgotten, files, partial(identify_runs, job), asked.named, remove)
+        review = Review(asked.earlier, ledger, files, partial(identify_runs, job), asked.named, remove, damage.runs)
         updated_sheet(labels, asked.samples, review.changes().after)  # so that a wrong one is refused before the work
     on_driver = fits_driver(sum(it.size for it in review.wanted), "bytes of added runs read")
     if not on_driver:
