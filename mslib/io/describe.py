@@ -78,12 +78,29 @@ def _describe_other(path: str) -> Description:
     if spots.maldi_format(path) or spots.is_companion(path):
         return spots.describe(path)
     if identifications.identification_format(path) or identifications.is_identification_file(path):
-        return identifications.describe_identifications(path)
+        return _with_features(path, identifications.describe_identifications(path))
     if _is_text_spectrum(path):
         return spots.describe(path)
     if feature_lists.is_feature_list(path):
         return _describe_features(path)
     raise InputError(path, runs.why_not_a_run(path))
+
+
+def _with_features(path: str, matches: Description) -> Description:
+    """MaxQuant's tables serve both as a feature list and as search results."""
+    from mslib.io.features import feature_lists
+
+    try:
+        if matches["format"] != "MaxQuant" or not feature_lists.sniff(path).holds_features:
+            return matches
+        features = _describe_features(path)
+    except InputError:
+        if not matches["matches"]:
+            raise
+        return matches
+    if not matches["matches"] and features["features"]:
+        return features
+    return features | matches | {"runs": sorted({*features["runs"], *matches["runs"]})}
 
 
 def _describe_archive(path: str) -> Description:

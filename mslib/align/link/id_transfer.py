@@ -22,6 +22,7 @@ _LOOSE_MZ = 0.05  # Da, for a loose assignment. Empirical; it is well under the 
 # The distance to the apex counts this much beside that to the peak's bounds. Empirical; it mainly decides between two
 # peaks that both contain the time of the spectrum.
 _APEX_WEIGHT = 0.5
+_SAME_VOLTAGE = 0.5  # V; a table may round to whole volts, and the voltages of a method lie several apart
 _GAP_FILLED_COST = 10  # more than the other costs usually add up to, so that a detected feature is preferred
 
 
@@ -50,7 +51,7 @@ def assign_identifications(
     rt_tolerance: float,
     run_scatter: Tolerance | None = None,
 ) -> Assignment:
-    """Each identification goes to the nearest feature of its run and charge.
+    """Each identification goes to the nearest feature of its run, charge and FAIMS voltage.
 
     Where the true feature was not detected, a neighbour would get its identification and pass it on to every run. So if
     `run_scatter`, the largest m/z error in a single run, is given, the tolerance is narrowed to the observed errors.
@@ -81,7 +82,7 @@ def assign_identifications(
 
 
 def candidate_pairs(rows: pd.DataFrame, ids: pd.DataFrame, reach: np.ndarray, rt_tolerance: float) -> Pairs:
-    """The rows that fit each identification in run, charge and time, and lie within `reach` Da of it."""
+    """The rows that fit each identification in run, charge, voltage and time, and lie within `reach` Da of it."""
     mz, centre = rows["mz"].to_numpy(float), ids["mz"].to_numpy(float)
     ion, row = _candidates(rows["run"], mz, ids["run"], centre, reach)
     apex, time = rows["rt"].to_numpy(float), ids["rt"].to_numpy(float)[ion]
@@ -89,6 +90,8 @@ def candidate_pairs(rows: pd.DataFrame, ids: pd.DataFrame, reach: np.ndarray, rt
     outside = np.maximum(np.maximum(np.fmin(start, apex)[row] - time, time - np.fmax(end, apex)[row]), 0)
     charge = np.abs(rows["charge"].to_numpy(int))[row]
     fits = (outside <= rt_tolerance) & ((charge == np.abs(ids["charge"].to_numpy(int))[ion]) | (charge == 0))
+    if "faims_cv" in rows and "faims_cv" in ids:  # where either is unknown, any fits
+        fits &= ~(np.abs(rows["faims_cv"].to_numpy(float)[row] - ids["faims_cv"].to_numpy(float)[ion]) > _SAME_VOLTAGE)
     cost = np.square((outside + _APEX_WEIGHT * np.abs(time - apex[row])) / rt_tolerance) + (charge == 0)
     if "filled" in rows:
         cost += _GAP_FILLED_COST * rows["filled"].to_numpy(bool)[row]

@@ -10,8 +10,10 @@ from mslib._warnings import warn
 from mslib._wording import some
 from mslib.errors import InputError
 from mslib.io.features.feature_lists import XML_EXTENSIONS, Sniffed, run_names, sniff
+from mslib.io.features.repeats import repeating_lists, run_of_list
 from mslib.io.files import fs, names
 from mslib.io.files.discover import InputFile, find_inputs, is_raw_run
+from mslib.io.files.parts import holder
 from mslib.io.raw.tabular import table_format
 from mslib.io.tables.sources import is_folder, is_from_a_dataframe
 
@@ -41,12 +43,18 @@ def find_runs(patterns: Sequence[str], *, besides: Sequence[str | None] = ()) ->
     held = cache(partial(_runs_held, sniffer=sniffer))
 
     def wanted(paths: list[str]) -> list[str]:
+        repeats = set(repeating_lists([path for path in paths if not is_raw_run(path)], held))
+        paths = [path for path in paths if path in named or path not in repeats]
         paths = [path for path in paths if path not in others] or paths
         raw = {names.run_name(path) for path in paths if is_raw_run(path)}
         lists = [path for path in paths if raw and not is_raw_run(path) and path not in named]
         # What another tool made of the raw runs beside it would count them twice.
-        derived = [path for path in lists if not raw.isdisjoint(map(names.run_name, [path, *held(path)]))]
+        derived = [path for path in lists if not raw.isdisjoint(_names_for(path, held(path)))]
         _passed_over("feature lists of the raw runs", derived)
+        _passed_over("lists that repeat the runs of another in their folder", sorted(repeats - named - others))
+        if twice := repeats.intersection(paths):
+            shown = some(map(fs.name, sorted(twice)), 3)
+            warn(f"The runs of {shown} seem to be in another list too, and count twice. Name only one of the two.")
         return sorted(set(paths) - set(derived))
 
     files = find_inputs(patterns, partial(is_run, sniffer=sniffer), narrow=wanted)
@@ -58,6 +66,16 @@ def find_raw_runs(patterns: Sequence[str]) -> list[InputFile]:
     """The runs for `screen`, which has no use for feature lists."""
     files = find_inputs(patterns, lambda path: is_raw_run(path) or (_may_be_a_table(path) and bool(table_format(path))))
     return _divided_into_runs(files, cache(partial(_runs_held, sniffer=sniff)))
+
+
+def _names_for(path: str, held: list[str]) -> list[str]:
+    return [run_of_list(path), *map(names.run_name, [path, *held])]
+
+
+def sole_run(path: str) -> str | None:
+    """The name that a list of one run has for it. The run itself is named after the file."""
+    held = _runs_held(path, sniff) if not is_raw_run(path) and holder(path) == path else []
+    return held[0] if len(held) == 1 else None
 
 
 def _may_be_a_table(path: str) -> bool:

@@ -32,8 +32,9 @@ OWN_COLUMNS = ("fwhm", "isotope_ratio", "mz_error", "polarity", "faims_cv", "sat
 _OWN_MARKS = ("isotope_ratio", "mz_error")
 EXPECTED = (*SPELLINGS["mz"], *SPELLINGS["rt"][:-1])
 _RUN = ("raw file", "run", "sample", "file", "file name")
-_IDENTIFIED = ("peptide", "sequence", "modified sequence")
-_SPECTRUM = ("scannr", "spectrum", "scan number", "psm_id")
+_IDENTIFIED = ("peptide", "sequence", "modified sequence", "annotated sequence", "full sequence")
+_SPECTRUM = ("scannr", "spectrum", "scan number", "psm_id", "first scan")
+_ONLY_IN_ALL_PEPTIDES = ("Min scan number", "MSMS Scan Numbers")
 _UNIT_SUFFIX = re.compile(r"(rt|retentiontime|rettime|time|rtapex)(?:in)?(min|mins|minutes|s|sec|secs|seconds|ms)")
 _MZMINE2 = re.compile(r"(.+?) (?:peak|feature) (area|height|m/z|rt start|rt end|rt|charge)", re.IGNORECASE)
 _MZMINE3 = re.compile(r"datafile:(.+):(area|height|mz|rt_range:min|rt_range:max|rt|charge)")
@@ -81,6 +82,12 @@ def missing_columns(header: list[str]) -> list[str]:
 def is_search_result(header: list[str]) -> bool:
     """A search engine's matches have m/z, time and intensity too, but a row for each spectrum."""
     return find_column(header, *_IDENTIFIED) is not None and find_column(header, *_SPECTRUM) is not None
+
+
+def is_all_peptides(path: str, header: list[str] | None) -> bool:
+    """Whether it is MaxQuant's list of all features, which has the columns of its search results too."""
+    is_marked = find_column(header, *_ONLY_IN_ALL_PEPTIDES) is not None or "allpeptides" in names.run_name(path).lower()
+    return is_marked and dialect(header).name == "MaxQuant"
 
 
 def names_runs(header: list[str]) -> bool:

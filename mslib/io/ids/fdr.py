@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib.io.ids.psm import Confidence
 from mslib.params.ids import IdsParams
 
 # After an accession, REV_ begins the UniProt name of a real protein: sp|P04618|REV_HV1H2.
@@ -23,11 +24,12 @@ class Evidence(NamedTuple):
     expect: bool
     score: bool
     decoy: bool
+    positive_q: bool
 
     @classmethod
     def of(cls, matches: pd.DataFrame) -> Evidence:
-        has = {name: bool(matches[name].notna().any()) for name in cls._fields}
-        return cls(**has | {"decoy": bool(matches["decoy"].any())})
+        has = {name: bool(matches[name].notna().any()) for name in Confidence._fields}
+        return cls(**has, decoy=bool(matches["decoy"].any()), positive_q=bool((matches["q_value"] > 0).any()))
 
     @classmethod
     def pooled(cls, batches: Iterable[Evidence]) -> Evidence:
@@ -63,11 +65,13 @@ def without_decoy_proteins(matches: pd.DataFrame, prefix: str) -> pd.DataFrame:
 def choose_rule(has: Evidence, params: IdsParams) -> Rule:
     """By the file's q-values, else its probabilities, else q-values from its decoys, else its E-values."""
     by_q = Rule(f"q-value at most {params.max_q:g}", "q_value", high=params.max_q)
-    if has.q_value:
+    has_scored_decoys = has.decoy and (has.expect or has.score)
+    # FragPipe writes a q-value of 0 in every row where it has computed none.
+    if has.positive_q or (has.q_value and not has.probability and not has_scored_decoys):
         return by_q
     if has.probability:
         return Rule(f"probability at least {params.min_probability:g}", "probability", low=params.min_probability)
-    if has.decoy and (has.expect or has.score):
+    if has_scored_decoys:
         return by_q._replace(text=f"{by_q.text}, from the file's decoys", by="expect" if has.expect else "score")
     if has.expect:
         return Rule(f"E-value at most {params.max_expect:g}", "expect", high=params.max_expect)
@@ -76,7 +80,8 @@ def choose_rule(has: Evidence, params: IdsParams) -> Rule:
 
 def trusted(matches: pd.DataFrame, rule: Rule) -> pd.DataFrame:
     passes = matches[rule.column].between(rule.low, rule.high) if rule.column else bool(rule.text)
-    return matches[~matches["decoy"] & passes]
+    kept = matches[~matches["decoy"] & ~matches["rejected"] & passes]
+    return kept if rule.column == "q_value" else kept.assign(q_value=np.nan)  # any that it has are placeholders
 
 
 def scores_of(matches: pd.DataFrame, by: str) -> pd.DataFrame:

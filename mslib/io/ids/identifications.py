@@ -3,33 +3,57 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
+from math import nan
 from typing import Any
 
 import pandas as pd
 
 from mslib.errors import InputError
+from mslib.io.features.feature_tables import is_all_peptides
 from mslib.io.files import names
 from mslib.io.files.streams import read_content, read_head, reading
-from mslib.io.ids import idxml, mzidentml, mztab, pepxml, search_tables
+from mslib.io.ids import discoverer, idxml, metamorpheus, mzidentml, mztab, pepxml, percolator, search_tables
 from mslib.io.ids.fdr import Evidence, choose_rule, q_values_of, scores_of, trusted, without_decoy_proteins
-from mslib.io.ids.peptidoform import PROTON, peptidoform
+from mslib.io.ids.peptidoform import PROTON, alkylated, peptidoform
 from mslib.io.ids.psm import Confidence, Match
 from mslib.io.tables.delimited import WHOLE, Span, read_header, table_pieces, table_spans
 from mslib.io.tables.layout import to_utf8
-from mslib.io.tables.table import find_column
+from mslib.io.tables.table import Table, find_column
 from mslib.io.xml.xml_scan import root_name
 from mslib.params.ids import IdsParams
 
 _ROOTS = {"msms_pipeline_analysis": "pepXML", "MzIdentML": "mzIdentML", "IdXML": "idXML"}
-_XML_READERS = {"pepXML": pepxml.read, "mzIdentML": mzidentml.read, "idXML": idxml.read}
-_TABLE_READERS = {
+_FILE_READERS: dict[str, Callable[[str], Iterator[Match]]] = {
+    "pepXML": pepxml.read,
+    "mzIdentML": mzidentml.read,
+    "idXML": idxml.read,
+    "Percolator": percolator.read_percolator,
+}
+_TABLE_READERS: dict[str, Callable[[Table], Iterator[Match]]] = {
     "Sage": search_tables.read_sage,
     "FragPipe": search_tables.read_fragpipe,
     "MaxQuant": search_tables.read_maxquant,
+    "MetaMorpheus": metamorpheus.read_metamorpheus,
+    "Proteome Discoverer": discoverer.read_discoverer,
+    "Percolator (Crux)": percolator.read_crux,
 }
-_HEADINGS = ("scannr", "Assigned Modifications", "Modified sequence")
+# The columns by which each program's table is known. The first also tells its header from any titles.
+_SIGNATURES = (
+    ("Sage", ("scannr", "peptide", "proteins")),
+    ("FragPipe", ("Assigned Modifications", "Spectrum", "Peptide")),
+    ("MaxQuant", ("Modified sequence", "Raw file", "Charge", "PEP")),
+    ("MetaMorpheus", ("Full Sequence", "File Name", "Scan Number", "Precursor Charge")),
+    ("Proteome Discoverer", ("First Scan", "Annotated Sequence")),
+    ("Proteome Discoverer", ("First Scan", "Sequence", "Modifications")),
+    ("Percolator", ("PSMId", "q-value", "peptide")),
+    ("Percolator (Crux)", ("percolator q-value", "scan", "sequence")),
+)
+_HEADINGS = tuple(needed[0] for _, needed in _SIGNATURES)
+_EXTENSIONS = (".xml", ".pout", ".psms", *names.TABLES)  # of files that may be something else
+_CONTAMINANT = re.compile(r"(^|\|)(con__|cont_|contam)", re.IGNORECASE)
+_CONTAMINANT_PREFIX = "CON__"  # MaxQuant's
 _MATCHES_AT_ONCE = 100_000  # about 100 MB as Python's objects
 
 
@@ -44,20 +68,17 @@ def identification_format(path: str) -> str | None:
         header = read_header(path, _HEADINGS)
     except InputError:
         return None
-    fits = (
-        name
-        for name, needed in search_tables.SIGNATURES.items()
-        if None not in (find_column(header, it) for it in needed)
-    )
+    fits = (name for name, needed in _SIGNATURES if None not in (find_column(header, it) for it in needed))
     return next(fits, None)
 
 
 def is_identification_file(path: str) -> bool:
     """A typical file name is enough, so that a damaged file is reported and not passed over."""
-    if re.search(r"\.(pep\.?xml|mzid|mzidentml|idxml|mztab|sage\.tsv)(\.gz)?$", path, re.IGNORECASE):
+    if re.search(r"\.(pep\.?xml|mzid|mzidentml|idxml|mztab|psmtsv|sage\.tsv)(\.gz)?$", path, re.IGNORECASE):
         return True
     try:
-        return names.extension(path) in (".xml", *names.TABLES) and identification_format(path) is not None
+        kind = identification_format(path) if names.extension(path) in _EXTENSIONS else None
+        return kind is not None and not (kind == "MaxQuant" and is_all_peptides(path, read_header(path, _HEADINGS)))
     except InputError:
         return False
 
@@ -86,23 +107,33 @@ def match_batches(path: str, decoy_prefix: str = "", span: Span = WHOLE) -> Iter
 
 
 def _as_frame(records: list[tuple[Any, ...]], decoy_prefix: str) -> pd.DataFrame:
-    numeric = dict.fromkeys(["rt", "mz", *Confidence._fields], float) | {"charge": int}
-    flags = dict.fromkeys(["decoy", "shared", "measured"], bool)
+    numeric = dict.fromkeys(["rt", "mz", *Confidence._fields], float) | {"faims_cv": float, "charge": int}
+    flags = dict.fromkeys(["decoy", "shared", "rejected", "contaminant", "measured", "bare_cysteine"], bool)
     frame = pd.DataFrame(
         records, columns=["source", "spectrum", "sequence", "peptidoform", "proteins", *numeric, *flags]
     )
-    return without_decoy_proteins(frame.astype(numeric | flags), decoy_prefix)
+    frame = without_decoy_proteins(frame.astype(numeric | flags), decoy_prefix)
+    flagged = zip(frame["proteins"], frame.pop("contaminant"))
+    return frame.assign(proteins=[_as_contaminants(listed) if is_flagged else listed for listed, is_flagged in flagged])
+
+
+def _as_contaminants(accessions: tuple[str, ...]) -> tuple[str, ...]:
+    """Only the accessions reach a result, so they have to show what the engine says in a column of its own."""
+    if any(map(_CONTAMINANT.search, accessions)):
+        return accessions
+    return tuple(_CONTAMINANT_PREFIX + name for name in accessions)
 
 
 def _matches(path: str, span: Span) -> Iterator[Match]:
     kind = identification_format(path)
-    if kind in _XML_READERS:
-        return _XML_READERS[kind](path)
+    if kind in _FILE_READERS:
+        return _FILE_READERS[kind](path)
     if kind in _TABLE_READERS:
         return chain.from_iterable(map(_TABLE_READERS[kind], table_pieces(path, _HEADINGS, span)))
     if kind == "mzTab":
         return mztab.read(to_utf8(read_content(path)).decode("utf-8", "replace"))
-    raise InputError(path, "it is not pepXML, mzIdentML, idXML, mzTab, or the matches of Sage, FragPipe or MaxQuant")
+    engines = "Sage, FragPipe, MaxQuant, MetaMorpheus, Proteome Discoverer or Percolator"
+    raise InputError(path, f"it is not pepXML, mzIdentML, idXML, mzTab, or the matches of {engines}")
 
 
 def _record(match: Match) -> tuple[Any, ...]:
@@ -112,7 +143,9 @@ def _record(match: Match) -> tuple[Any, ...]:
     measured = not (peptide.mass > 0 and match.charge)
     mz = match.precursor_mz if measured else (peptide.mass + match.charge * PROTON) / abs(match.charge)
     text = (match.source, match.spectrum, match.sequence, peptide.text, match.proteins)
-    return (*text, match.rt, mz, *match.confidence, match.charge, match.decoy, match.shared, measured)
+    bare_cysteine = match.may_lack_fixed and alkylated(match.sequence, match.modifications) != match.modifications
+    flags = (match.decoy, match.shared, match.rejected, match.contaminant, measured, bare_cysteine)
+    return (*text, match.rt, mz, *match.confidence, match.faims_cv or nan, match.charge, *flags)
 
 
 def describe_identifications(path: str) -> dict[str, Any]:
@@ -121,7 +154,7 @@ def describe_identifications(path: str) -> dict[str, Any]:
     rule = choose_rule(Evidence.of(matches), IdsParams())
     if rule.needs_decoys:
         matches["q_value"] = q_values_of(scores_of(matches, rule.by))
-    kept = trusted(matches, rule)
+    kept = trusted(matches, rule).dropna(subset="mz")
     return {
         "format": identification_format(path),
         "matches": len(matches),

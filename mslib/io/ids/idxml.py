@@ -41,4 +41,5 @@ def _match(element: Any, accessions: dict[str, str], sources: list[str]) -> Matc
         confidence=confidence_of([*main, *named_values(hit, "UserParam")]),
         precursor_mz=number(element.get("MZ")),
         decoy=extras.get("target_decoy") == "decoy",
+        faims_cv=number(extras.get("FAIMS_CV")),
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 from mslib.io.ids.peptidoform import Modification, shift_of
 from mslib.io.ids.psm import Match, confidence_of, named_values, neutral_mass, number, whole
+from mslib.io.raw.psi_ms import FAIMS
 from mslib.io.xml.xml_tree import elements
 
 _DEFINITIONS = ("DBSequence", "Peptide", "PeptideEvidence", "SpectraData")
@@ -22,7 +23,11 @@ def read(path: str) -> Iterator[Match]:
         if (name := element.tag) in defined:
             defined[name][element.get("id")] = _peptide(element) if name == "Peptide" else dict(element.attrib)
         elif items := element.findall(".//SpectrumIdentificationItem"):
-            yield _match(element, min(items, key=lambda item: whole(item.get("rank"))), defined)
+            yield _match(element, min(items, key=lambda item: (whole(item.get("rank")), _fails(item))), defined)
+
+
+def _fails(item: Any) -> bool:
+    return item.get("passThreshold", "").strip().lower() in ("false", "0")
 
 
 def _peptide(element: Any) -> tuple[str, tuple[Modification, ...]]:
@@ -31,7 +36,13 @@ def _peptide(element: Any) -> tuple[str, tuple[Modification, ...]]:
         if 0 < (place := whole(swap.get("location"))) <= len(residues):
             residues[place - 1] = swap.attrib["replacementResidue"]
     changes = element.findall(".//Modification")
-    return "".join(residues), tuple((whole(change.get("location")), _shift(change)) for change in changes)
+    return "".join(residues), tuple((_location(change), _shift(change)) for change in changes)
+
+
+def _location(modification: Any) -> int | None:
+    """The standard omits one that is unknown, and some writers give -1."""
+    stated = modification.get("location")
+    return whole(stated) if number(stated) >= 0 else None
 
 
 def _shift(modification: Any) -> float | str:
@@ -60,6 +71,8 @@ def _match(result: Any, item: Any, defined: dict[str, dict[str, Any]]) -> Match:
         stated_mass=neutral_mass(number(item.get("calculatedMassToCharge")), charge),
         precursor_mz=number(item.get("experimentalMassToCharge")),
         decoy=bool(evidence) and not targets,
+        rejected=_fails(item),
+        faims_cv=next((number(term.get("value")) for term in terms if term.get("accession") == FAIMS), nan),
     )
 
 

@@ -77,4 +77,4 @@ def _modifications(text: str) -> Iterator[Modification]:
     """Of several possible positions the first is taken; bracketed scores and neutral losses are passed over."""
     for entry in re.sub(r"\[[^\]]*\]", "", text).split(","):
         if found := re.fullmatch(r"\s*(?:(\d+|null)[\d|]*-)?([A-Za-z]+:[^|]+)\|?\s*", entry):
-            yield whole(found[1]), shift_of(found[2])
+            yield int(found[1]) if found[1] and found[1] != "null" else None, shift_of(found[2])

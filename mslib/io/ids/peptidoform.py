@@ -47,8 +47,9 @@ _SHIFTS |= {name: _SHIFTS[f"unimod:{number}"] for name, number in _MAXQUANT_NAME
 _SAME_MASS = 0.002  # Da; engines round shifts to three decimals at worst
 _NUMBER = re.compile(r"([-+]?)\d+(?:\.(\d*))?")
 
-# Position 0 is the N-terminus and length + 1 the C-terminus. A shift of unknown mass is given by its name.
-Modification = tuple[int, float | str]
+# Position 0 is the N-terminus and length + 1 the C-terminus, and None is unknown. A shift of unknown mass is given by
+# its name.
+Modification = tuple[int | None, float | str]
 _STATED_MASS_TOLERANCE = 0.003  # Da; empirical: a stated mass this close agrees with the computed one
 _ALKYLATION_TOLERANCE = 0.02  # Da; empirical: the same, once cysteines are taken to be alkylated
 _MIN_UNEXPLAINED_MASS = 0.5  # Da; less is taken for an error of mass, not a modification
@@ -84,16 +85,23 @@ def _snapped(shift: float, decimals: int = 6) -> float:
 
 
 @lru_cache(maxsize=1 << 16)
-def parse(text: str) -> tuple[str, tuple[Modification, ...]]:
-    """The residues and modifications of a peptide as OpenMS, Sage, MaxQuant or ProForma write it."""
+def parse(text: str, *, unsigned_shifts: bool = False) -> tuple[str, tuple[Modification, ...]]:
+    """The residues and modifications of a peptide as OpenMS, Sage, MaxQuant or ProForma write it.
+
+    A number without a sign is the whole mass of its residue. With `unsigned_shifts` it is a shift, unless it is the
+    whole mass of a known modification, as in `M[147]`.
+    """
     sequence, modifications, at_end = "", [], False
     for token in _tokens(re.sub(r"p([STY])(?=[A-Z_(])", r"\1(Phospho)", text) if text[:1] == "_" else text):
         if token[0] in "([":
             position, name = len(sequence) + at_end, token[1:-1]
             number = _NUMBER.fullmatch(name)
             if number and not number[1]:
-                total = shift_from_total(sequence, position, float(name))
-                modifications.append((position, _snapped(total, len(number[2] or ""))))
+                decimals = len(number[2] or "")
+                shift = _snapped(shift_from_total(sequence, position, float(name)), decimals)
+                as_written = _snapped(float(name), decimals)
+                is_total = shift in _SHIFTS.values() and not (decimals and as_written in _SHIFTS.values())
+                modifications.append((position, as_written if unsigned_shifts and not is_total else shift))
             else:
                 modifications.append((position, shift_of(name)))  # type: ignore[arg-type]
         elif "A" <= token <= "Z":
@@ -123,25 +131,32 @@ def peptidoform(sequence: str, modifications: tuple[Modification, ...], stated_m
     computed = _assemble(sequence, modifications)
     if stated_mass is None or abs(stated_mass - computed.mass) < _STATED_MASS_TOLERANCE:
         return computed
-    taken = {position for position, _ in modifications}
-    cysteines = [place for place, residue in enumerate(sequence, 1) if residue == "C" and place not in taken]
-    alkylated = _assemble(sequence, modifications + tuple((place, _SHIFTS["unimod:4"]) for place in cysteines))
-    if abs(stated_mass - alkylated.mass) < _ALKYLATION_TOLERANCE:
-        return alkylated
-    unexplained = stated_mass - computed.mass
+    fixed = _assemble(sequence, alkylated(sequence, modifications))
+    if abs(stated_mass - fixed.mass) < _ALKYLATION_TOLERANCE:
+        return fixed
+    unexplained, mark = stated_mass - computed.mass, "" if "]?" in computed.text else "?"
     return Peptidoform(
-        f"[{unexplained:+.2f}]?{computed.text}" if abs(unexplained) > _MIN_UNEXPLAINED_MASS else computed.text,
+        f"[{unexplained:+.2f}]{mark}{computed.text}" if abs(unexplained) > _MIN_UNEXPLAINED_MASS else computed.text,
         stated_mass,
     )
+
+
+def alkylated(sequence: str, modifications: tuple[Modification, ...]) -> tuple[Modification, ...]:
+    """The modifications, and carbamidomethyl on each cysteine that has none."""
+    taken = {position for position, _ in modifications}
+    cysteines = [place for place, residue in enumerate(sequence, 1) if residue == "C" and place not in taken]
+    return modifications + tuple((place, _SHIFTS["unimod:4"]) for place in cysteines)
 
 
 def _assemble(sequence: str, modifications: tuple[Modification, ...]) -> Peptidoform:
     mass = WATER + sum(map(RESIDUES.get, sequence, repeat(math.nan)))
     if not modifications:
         return Peptidoform(sequence, mass)
-    tags = [""] * (len(sequence) + 2)
+    tags = [""] * (len(sequence) + 3)  # the last is for those without a position
     for position, change in sorted(modifications, key=str):
-        if not 0 <= position < len(tags):
+        if position is None:
+            position = -1
+        elif not 0 <= position <= len(sequence) + 1:
             raise ValueError(f"the peptide {sequence} has no position {position}")
         if isinstance(change, str):
             mass, tags[position] = math.nan, f"{tags[position]}[{change}]"
@@ -149,4 +164,5 @@ def _assemble(sequence: str, modifications: tuple[Modification, ...]) -> Peptido
             shift = _snapped(change)
             mass, tags[position] = mass + shift, f"{tags[position]}[{shift:+.4f}]"
     body = "".join(residue + tag for residue, tag in zip(sequence, tags[1:]))
-    return Peptidoform("-".join(part for part in (tags[0], body, tags[-1]) if part), mass)
+    placed = "-".join(part for part in (tags[0], body, tags[-2]) if part)
+    return Peptidoform(f"{tags[-1]}?{placed}" if tags[-1] else placed, mass)

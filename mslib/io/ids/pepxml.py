@@ -38,6 +38,7 @@ def _match(query: Any, hit: Any) -> Match:
         stated_mass=number(hit.get("calc_neutral_pep_mass")),
         precursor_mz=number(query.get("precursor_neutral_mass")) / charge + PROTON if charge > 0 else nan,
         shared=whole(hit.get("num_tot_proteins")) > len(proteins),
+        faims_cv=number(query.get("compensation_voltage")),
     )
 
 

@@ -35,6 +35,10 @@ class Match(NamedTuple):
     precursor_mz: float = nan
     decoy: bool = False  # marked so by the file; accessions are examined later
     shared: bool = False  # said to be in several proteins, which need not all be listed
+    rejected: bool = False  # by the file itself; it still counts where q-values are computed from decoys
+    contaminant: bool = False  # flagged so by the file, whatever its accessions say
+    faims_cv: float = nan  # volts; engines write 0 for none
+    may_lack_fixed: bool = False  # the format leaves out fixed modifications, and has no mass that would show them
 
 
 # The first pattern that fits a name gives its kind; an earlier pattern is also the better source of that kind.

@@ -21,6 +21,7 @@ from mslib.scans import Series, Window
 _GROUP = re.compile(rb"<referenceableParamGroup(\s[^<]*+)((?:<(?!/?referenceableParamGroup)[^<]*+)*+)")
 _PLAIN_LEVEL = re.compile(rb'"MS:1000511"(?: name="ms level")? value="([1-9])"')
 _ARRAY_LENGTH = re.compile(rb"""\sarrayLength\s*=\s*["']([^"']*)""")
+_PRECURSOR = re.compile(rb"<precursor\s[^<]*+")
 _MOBILITY_ARRAY = re.compile("mobility|drift time", re.IGNORECASE)
 _CACHED_TAGS = 4096  # empirical; bounds the memory
 _LEVEL_WITHIN = 600  # empirical: bytes into a spectrum; a later MS level is found by the full parse
@@ -184,11 +185,12 @@ def _record(document: Document, element: Element) -> Record:
             element.id,
             level,
             (time.value, time.unit) if time else None,
-            _series(document, element) if level == 1 else _stated_series(terms),
+            _series(document, element) if level == 1 else _fragment_series(terms),
             decode,
             is_profile=True if cv.PROFILE in terms else False if cv.CENTROID in terms else None,
             is_calibration=cv.CALIBRATION in terms,
             has_mobility=level == 1 and has_mobility(),
+            parent=_parent(element) if level > 1 else "",
         )
     except Unreadable as error:
         raise InputError(document.path, f"spectrum {element.id!r}: {error}") from None
@@ -211,6 +213,19 @@ def _series(document: Document, element: Element) -> Series:
         stated = [terms[cv.ENERGY] for terms in document.terms_of(element, b"activation") if cv.ENERGY in terms]
         series = series._replace(energy=max((collision_energy(term.value) for term in stated), default=0.0))
     return with_filter_line(series, element.terms[cv.FILTER].value) if cv.FILTER in element.terms else series
+
+
+def _fragment_series(terms: Terms) -> Series:
+    """Some converters keep the voltage only in the filter line."""
+    series, line = _stated_series(terms), terms.get(cv.FILTER)
+    if line and "cv=" in line.value:
+        return series._replace(faims_cv=with_filter_line(series, line.value).faims_cv)
+    return series
+
+
+def _parent(element: Element) -> str:
+    precursor = _PRECURSOR.search(element.body, 0, element.arrays_at)
+    return xml_scan.attributes(precursor[0]).get("spectrumRef", "") if precursor else ""
 
 
 def _stated_series(terms: Terms) -> Series:

@@ -18,6 +18,7 @@ from mslib.scans import Series
 
 # One pair of float64 takes 24 characters of base64; 40 leaves room for zlib's overhead.
 _MORE_THAN_A_PAIR = re.compile(rb"<peaks[^<>]*+>\s*+[^<\s]{40}")
+_PARENT = re.compile(rb"""precursorScanNum\s*=\s*["'](\d{1,12})""")
 _AMOUNT = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
 _DURATION = re.compile(
     rf"(-?)P(?:0+Y)?(?:0+M(?=.*T))?(?:{_AMOUNT}D)?T?(?:{_AMOUNT}H)?(?:{_AMOUNT}M)?(?:{_AMOUNT}S)?", re.IGNORECASE
@@ -40,6 +41,7 @@ def read_records(path: str) -> Iterator[Record]:
 
 def _record(path: str, scan: dict[str, str], block: bytes) -> Record:
     native_id = f"scan={scan.get('num', '')}"
+    parent = _PARENT.search(block, 0, _MAX_TAG_BYTES)
     try:
         voltage = scan.get("compensationVoltage")
         series = Series(
@@ -57,6 +59,7 @@ def _record(path: str, scan: dict[str, str], block: bytes) -> Record:
             partial(_decode, block, scan.get("peaksCount", "")),
             is_profile={"0": True, "1": False}.get(scan.get("centroided", "")),
             is_calibration=scan.get("scanType", "").lower() == "calibration",
+            parent=f"scan={int(parent[1])}" if parent else "",
         )
     except Unreadable as error:
         raise InputError(path, f"spectrum {native_id!r}: {error}") from None

@@ -34,6 +34,7 @@ class Record:
     is_profile: bool | None = None  # as labelled, which is often wrong
     is_calibration: bool = False
     has_mobility: bool = False  # one drift step of a frame, or a whole frame with a mobility for each point
+    parent: str = ""  # the native id of the spectrum in which an MSn spectrum's precursor was chosen
 
     def seconds(self) -> float | None:
         if self.time is None:

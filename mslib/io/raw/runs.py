@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ NOT_MASS_SPECTRA = "spectra with no MS level (UV or other) skipped"
 MOBILITY_SUMMED = "spectra summed over ion mobility"
 NO_TIME = "MS1 spectra with no retention time skipped"
 
+_FIRST_SPECTRA = 50  # empirical: more than one cycle of an MS1 spectrum and its fragment spectra
 _ROOTS = {"mzML": "mzML", "indexedmzML": "mzML", "mzXML": "mzXML", "msRun": "mzXML"}
 _OTHER_FORMATS = {
     b"\x89HDF": "it is an HDF5 file (netCDF-4, mz5 or mzMLb); convert it to mzML or classic netCDF",
@@ -64,8 +65,38 @@ def read_records(path: str, *, fragments: bool = True) -> Iterator[Record]:
 
 def spectrum_times(path: str) -> tuple[list[str], np.ndarray]:
     """The native id and the time in seconds (NaN if none) of every spectrum, MSn too, in file order."""
-    listed = [(record.id, record.seconds()) for record in read_records(path)]
-    return [native_id for native_id, _ in listed], np.array([seconds for _, seconds in listed], np.float64)
+    return list_spectra(path)[:2]
+
+
+def list_spectra(path: str) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """As `spectrum_times`, and the FAIMS voltage of each MSn spectrum (NaN if none, and for MS1).
+
+    One that states no voltage has that of its precursor's spectrum, or else of the last MS1 spectrum.
+    """
+    ids, seconds, voltages = list[str](), list[float | None](), list[float | None]()
+    known, last = dict[str, float | None](), None
+    for record in read_records(path):
+        voltage = record.series.faims_cv
+        if record.level == 1:
+            last = voltage
+        elif voltage is None:
+            voltage = known.get(record.parent, last)
+        known[record.id] = voltage
+        ids.append(record.id)
+        seconds.append(record.seconds())
+        voltages.append(voltage if record.level > 1 else None)
+    return ids, np.array(seconds, np.float64), np.array(voltages, np.float64)
+
+
+def has_faims(path: str) -> bool:
+    """From the start of a raw run alone. A file that cannot be read has none."""
+    try:
+        if raw_format(path) not in ("mzML", "mzXML"):
+            return False
+        first = islice(read_records(path, fragments=False), _FIRST_SPECTRA)
+        return any(record.series.faims_cv is not None for record in first)
+    except InputError:
+        return False
 
 
 def read_spectra(

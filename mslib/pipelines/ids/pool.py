@@ -15,13 +15,13 @@ from mslib.pipelines.ids.select import MATCHES_IN_A_TASK, Selected
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
-from mslib.results.store import Draft, count_rows, read_frame, write_frame
+from mslib.results.store import Draft, count_rows, read_frame, read_schema, write_frame
 from mslib.spark.shelf import Shared
 from mslib.spark.shuffle import Layout
 
 MATCH_COLUMNS = {
     **dict.fromkeys(["run", "spectrum", "sequence", "peptidoform", "protein"], "string"),
-    **dict.fromkeys(["rt", "mz", "probability", "q_value"], "float64"),
+    **dict.fromkeys(["rt", "mz", "probability", "q_value", "faims_cv"], "float64"),
     "charge": "int64",
     "shared": "bool",
 }
@@ -81,7 +81,8 @@ def _load_new(path: str) -> pd.DataFrame:
 
 
 def _load_earlier(names: Shared[Mapping[str, str]], path: str) -> pd.DataFrame:
-    matches = read_frame(path, list(MATCH_COLUMNS))
+    held = [name for name in read_schema(path).names if name in MATCH_COLUMNS]  # older results have no voltages
+    matches = read_frame(path, held).reindex(columns=list(MATCH_COLUMNS))
     return matches.assign(run=matches["run"].map(names.value), is_new=False).dropna(subset="run")
 
 
@@ -108,7 +109,7 @@ def _pooled(matches: pd.DataFrame) -> pd.DataFrame:
     shared = set(matches.sequence[matches.shared]) | {key for key, it in proteins.items() if len(it) > 1}
     protein = matches.sequence.map({sequence: ";".join(sorted(it)) or None for sequence, it in proteins.items()})
     pooled = in_order(matches.assign(protein=protein, shared=matches.sequence.isin(shared)))
-    key = pooled[["run", "peptidoform", "charge"]].assign(rt=pooled.rt.round(2))
+    key = pooled[["run", "peptidoform", "charge", "faims_cv"]].assign(rt=pooled.rt.round(2))
     return pooled[~key.duplicated() | pooled.rt.isna()]
 
 

@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     evidence: Evidence
     sources: set[str]
     timeless_sources: set[str]  # those with a match whose time has to be looked up in the run
+    sources_without_voltage: set[str]  # the same for its FAIMS voltage, if the run has any
 
 
 class _Stretch(NamedTuple):
@@ -98,7 +99,9 @@ def _keep(path: str, matches: pd.DataFrame) -> Batch:
     # An index into an MGF file says nothing about the raw run.
     from_mgf = matches["source"].isin([it for it in sources if names.extension(it) == ".mgf"])
     names_a_scan = [bool(it) and not (mgf and "index=" in it) for it, mgf in zip(matches["spectrum"], from_mgf)]
-    is_timeless = matches["rt"].isna() & pd.Series(names_a_scan, dtype=bool)
+    has_scan = pd.Series(names_a_scan, dtype=bool)
     proteins = pd.Series([PROTEIN_SEPARATOR.join(it) for it in matches["proteins"]], dtype=object)
-    write_frame(path, matches.assign(proteins=proteins, is_timeless=is_timeless))
-    return Batch(path, len(matches), Evidence.of(matches), sources, set(matches["source"][is_timeless]))
+    write_frame(path, matches.assign(proteins=proteins, has_scan=has_scan))
+    timeless = set(matches["source"][matches["rt"].isna() & has_scan])
+    without_voltage = set(matches["source"][matches["faims_cv"].isna()])
+    return Batch(path, len(matches), Evidence.of(matches), sources, timeless, without_voltage)

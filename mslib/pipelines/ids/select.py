@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ import pandas as pd
 
 from mslib._wording import some
 from mslib.errors import InputError
-from mslib.io.files import names
-from mslib.io.files.discover import InputFile
+from mslib.io.files import fs, names
+from mslib.io.files.discover import InputFile, is_raw_run
 from mslib.io.ids.fdr import Evidence, Rule, choose_rule, q_values_of, scores_of, trusted
 from mslib.io.ids.run_lookup import RunFinder, times_of
-from mslib.io.raw.runs import raw_format, spectrum_times
+from mslib.io.raw.runs import has_faims, list_spectra, raw_format
 from mslib.params.ids import IdsParams
 from mslib.pipelines.ids.read import Batch, read_batches
 from mslib.pipelines.placement import fits_driver
@@ -23,7 +24,7 @@ from mslib.results.store import Draft, read_frame, write_frame
 from mslib.spark.engine import Engine
 
 COLUMNS = ["run", "spectrum", "rt", "mz", "charge", "sequence", "peptidoform", "proteins", "shared"]
-COLUMNS += ["probability", "q_value"]
+COLUMNS += ["probability", "q_value", "faims_cv"]
 MATCHES_IN_A_TASK = 100_000
 
 
@@ -50,7 +51,7 @@ class _Work(NamedTuple):
     batch: str
     rule: Rule
     run_of: dict[str, str | None]
-    times: dict[str, str]  # the file of a run's scan times
+    times: dict[str, str]  # the file of a run's scan times and voltages
 
 
 def select_matches(
@@ -103,8 +104,12 @@ def _store_q_values(choice: _Choice) -> None:
 
 
 def _store_times(engine: Engine, draft: Draft, choices: Sequence[_Choice], runs: Mapping[str, str]) -> dict[str, str]:
-    """Each run whose matches lack times is read once, however many batches need it."""
-    needed = {it.run_of[source] for it in choices for batch in it.batches for source in batch.timeless_sources}
+    """Each run whose matches lack times or FAIMS voltages is read once, however many batches need it."""
+    batches = [(it.run_of, batch) for it in choices for batch in it.batches]
+    needed = {run_of[source] for run_of, batch in batches for source in batch.timeless_sources}
+    unsure = {run_of[source] for run_of, batch in batches for source in batch.sources_without_voltage} - needed
+    raw = [run for run, path in runs.items() if run in unsure and is_raw_run(path)]
+    needed.update(compress(raw, fs.each(has_faims, [runs[run] for run in raw])))
     paths = {run: draft.scratch(f"scan-times-{number}") for number, run in enumerate(runs) if run in needed}
     items = [(runs[run], path) for run, path in paths.items()]
     found = engine.map("Reading scan times", _store_times_of, items, on_driver=fits_driver(len(items), "runs timed"))
@@ -115,10 +120,11 @@ def _store_times_of(paths: tuple[str, str]) -> bool:
     try:
         if not raw_format(paths[0]):
             return False
-        native_ids, seconds = spectrum_times(paths[0])
+        native_ids, seconds, voltages = list_spectra(paths[0])
     except InputError:
         return False  # the run's own failure is reported with the run
-    write_frame(paths[1], pd.DataFrame({"native_id": pd.Series(native_ids, dtype=object), "rt": seconds}))
+    scans = {"native_id": pd.Series(native_ids, dtype=object), "rt": seconds, "faims_cv": voltages}
+    write_frame(paths[1], pd.DataFrame(scans))
     return True
 
 
@@ -131,12 +137,16 @@ def _filter(work: _Work) -> Counter[str]:
     matches = read_frame(work.batch)
     if work.rule.needs_decoys:
         matches["q_value"] = read_frame(f"{work.batch}.q")["q_value"]
-    matches = trusted(matches, work.rule)
     matches = matches.assign(run=matches["source"].map(work.run_of).astype(object)).dropna(subset="run")
-    for run, rows in matches[matches["is_timeless"] & matches["run"].isin(work.times)].groupby("run"):
+    rejected = trusted(matches[matches["rejected"]].assign(rejected=False), work.rule)
+    matches, with_faims = trusted(matches, work.rule).copy(), []
+    for run, rows in matches[matches["run"].isin(work.times)].groupby("run"):
         scans = read_frame(work.times[run])
-        found = times_of(rows["spectrum"].tolist(), scans["native_id"].tolist(), scans["rt"].to_numpy())
-        matches.loc[rows.index, "rt"] = found
+        with_faims += [run] if scans["faims_cv"].notna().any() else []
+        for name in ("rt", "faims_cv"):
+            if len(lacking := rows[rows["has_scan"] & rows[name].isna()]) and scans[name].notna().any():
+                found = times_of(lacking["spectrum"].tolist(), scans["native_id"].tolist(), scans[name].to_numpy())
+                matches.loc[lacking.index, name] = found
     has_mz = matches["mz"].notna()
     write_frame(f"{work.batch}.kept", matches.loc[has_mz, COLUMNS])
     kinds = {
@@ -144,8 +154,10 @@ def _filter(work: _Work) -> Counter[str]:
         "massless": ~has_mz,
         "timeless": matches["rt"].isna(),
         "measured": matches["measured"] & has_mz,
+        "bare_cysteine": matches["bare_cysteine"],
+        "no_voltage": matches["faims_cv"].isna() & matches["run"].isin(with_faims),
     }
-    return Counter({kind: int(which.sum()) for kind, which in kinds.items()})
+    return Counter({kind: int(which.sum()) for kind, which in kinds.items()}, rejected=len(rejected))
 
 
 def _sum_up(choice: _Choice, counts: Mapping[str, Counter[str]]) -> Selected:
@@ -159,7 +171,21 @@ def _sum_up(choice: _Choice, counts: Mapping[str, Counter[str]]) -> Selected:
             not rule.has_error_rate,
             f"has no probabilities, q-values or decoys, so its error rate is unknown ({rule.text})",
         ),
-        (not count["kept"] + count["massless"], f"has no match with {rule.text}"),
+        (not count["kept"] + count["massless"] + count["rejected"], f"has no match with {rule.text}"),
+        (
+            count["rejected"] > count["kept"],
+            f"itself rejects, or leaves ambiguous, {count['rejected']} matches with {rule.text}; they are not used",
+        ),
+        (
+            count["no_voltage"],
+            f"gives no FAIMS voltage for {count['no_voltage']} matches, and their scans are not found in the run, so "
+            "they may name a feature of another voltage",
+        ),
+        (
+            count["bare_cysteine"],
+            f"has {count['bare_cysteine']} matches with an unmodified cysteine, and no masses. If the search had a "
+            "fixed modification that the table does not show, they fit no feature",
+        ),
         (count["timeless"], f"gives no time for {count['timeless']} matches, and their scans are not found in the run"),
         (count["measured"], f"has {count['measured']} peptides of unknown mass, for which the precursor's m/z is used"),
         (count["massless"], f"gives neither mass nor m/z for {count['massless']} matches"),

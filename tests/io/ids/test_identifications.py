@@ -183,6 +183,8 @@ def test_tables_with_modifications_decoys_and_transfers(read):
         ("run1_F2", "run1_F2.pep.xml", None),
         ("/old/day2/qc", "x.pep.xml", "day2/qc"),
         ("qc", "x.pep.xml", None),
+        ("run%2010.mzML", "x.mzid", "run 10"),
+        ("run1-calib", "AllPSMs.psmtsv", "run1"),
     ],
 )
 def test_finds_the_run(source, file, run):
