@@ -32,7 +32,7 @@ def repeating_lists(paths: Sequence[str], held: Callable[[str], list[str]]) -> l
 
     Lists of one kind never repeat each other: two batches may well both have a run called QC.
     """
-    namesakes, neighbours = defaultdict(list), defaultdict(list)
+    namesakes, neighbours = defaultdict(list), defaultdict[str, list[str]](list)
     for path in paths:
         namesakes[fs.parent(path), run_of_list(path)].append(path)
         neighbours[fs.parent(path)] += [path] if held(path) else []

@@ -39,7 +39,10 @@ def charges(table: Table, name: str = "Charge") -> list[int]:
 
 
 def scans(table: Table, *names: str) -> list[str]:
-    return [f"scan={scan:.0f}" if scan > 0 else "" for scan in numbers(table, *names)]
+    values = numbers(table, *names)
+    if (is_wrong := np.isinf(values) | (values != np.round(values)) & ~np.isnan(values)).any():
+        raise table.error(int(np.argmax(is_wrong)), table.find(*names) or 0, "is not a scan number")
+    return [f"scan={scan:.0f}" if scan > 0 else "" for scan in values]
 
 
 def voltages(table: Table) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
 import pandas as pd
@@ -145,7 +145,8 @@ def _record(match: Match) -> tuple[Any, ...]:
     text = (match.source, match.spectrum, match.sequence, peptide.text, match.proteins)
     bare_cysteine = match.may_lack_fixed and alkylated(match.sequence, match.modifications) != match.modifications
     flags = (match.decoy, match.shared, match.rejected, match.contaminant, measured, bare_cysteine)
-    return (*text, match.rt, mz, *match.confidence, match.faims_cv or nan, match.charge, *flags)
+    rt = match.rt if isfinite(match.rt) else nan
+    return (*text, rt, mz, *match.confidence, match.faims_cv or nan, match.charge, *flags)
 
 
 def describe_identifications(path: str) -> dict[str, Any]:

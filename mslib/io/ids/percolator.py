@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from math import nan
 
 from mslib.io.files.streams import read_content
 from mslib.io.ids.columns import charges, listed, numbers, probabilities, scans, text, voltages
@@ -22,7 +23,8 @@ _PSM_IDS = (
 )
 _FILE_INDEX = re.compile(r"(?:(?:target|decoy)_)?(\d{1,4})")
 _FLANKED = re.compile(r"[A-Z*_-]\.(.+?)\d*\.[A-Z*_-]")  # MSFragger puts the charge after the last residue
-_PROTEINS = re.compile(rb"^(.*\t)proteinIds\t*$", re.IGNORECASE | re.MULTILINE)
+_PROTEINS = re.compile(rb'^(.*\t)[ "]*protein.?Ids[ "\t]*$', re.IGNORECASE | re.MULTILINE)
+_ONE_CELL = bytes.maketrans(b"\t", b";")
 _ROUNDED_SHIFTS = 0.05  # Da; Crux adds up shifts that it has rounded to two decimals
 _PRECURSOR_WINDOW = 3.5  # Da; Crux's default precursor window is 3, which also covers errors of the isotope
 
@@ -38,7 +40,7 @@ def read_percolator(path: str) -> Iterator[Match]:
         yield Match(
             files[row] or (_source(found[1]) if found[1].startswith(("target_", "decoy_")) else found[1]),
             f"scan={int(found[2])}",
-            float("nan"),
+            nan,
             int(found[3]),
             *_peptide(peptides[row]),
             tuple(re.findall(r"[^\s,;]+", proteins[row])),
@@ -53,7 +55,7 @@ def _read_with_all_proteins(path: str) -> Table:
     if content.startswith(ZIP_MAGIC) or not (heading := _PROTEINS.search(content := to_utf8(content))):
         return read_table(path, ("PSMId",))
     lines = (line.split(b"\t", heading[1].count(b"\t")) for line in content.split(b"\n"))
-    joined = (b"\t".join([*cells[:-1], cells[-1].rstrip().replace(b"\t", b";")]) for cells in lines)
+    joined = (b"\t".join([*cells[:-1], cells[-1].rstrip().translate(_ONE_CELL, b'"')]) for cells in lines)
     return parse_table(path, b"\n".join(joined), ("PSMId",))
 
 
@@ -67,13 +69,13 @@ def read_crux(table: Table) -> Iterator[Match]:
         written, stated = peptidoform(sequence, modifications, None).mass, mass[row]
         if not abs(stated - written) > _ROUNDED_SHIFTS:
             # Its peptide mass may leave out the fixed modification too, which then only the precursor shows.
-            fixed, stated = alkylated(sequence, modifications), float("nan")
+            fixed, stated = alkylated(sequence, modifications), nan
             excess = neutral_mass(mz[row], charge[row]) - peptidoform(sequence, fixed, None).mass
             modifications = fixed if abs(excess) < _PRECURSOR_WINDOW else modifications
         yield Match(
             files[row] or _source(indices[row]),
             spectra[row],
-            float("nan"),
+            nan,
             charge[row],
             sequence,
             modifications,

@@ -157,7 +157,7 @@ def _filter(work: _Work) -> Counter[str]:
         "bare_cysteine": matches["bare_cysteine"],
         "no_voltage": matches["faims_cv"].isna() & matches["run"].isin(with_faims),
     }
-    return Counter({kind: int(which.sum()) for kind, which in kinds.items()}, rejected=len(rejected))
+    return Counter({kind: int(which.sum()) for kind, which in kinds.items()} | {"rejected": len(rejected)})
 
 
 def _sum_up(choice: _Choice, counts: Mapping[str, Counter[str]]) -> Selected:
