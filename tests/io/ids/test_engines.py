@@ -67,13 +67,13 @@ def test_each_table_gives_the_same_match(read, tmp_path, text):
 
 def test_percolator_says_what_it_cannot_know(read):
     assert "unmodified cysteine" in read(PERCOLATOR + "a_7_2_1\t3\t0\t0\tK.AMCK.R\tP\n").warnings[0]
-    with pytest.raises(InputError, match="search.txt: line 2, PSMId: '17' gives no scan and charge"):
+    with pytest.raises(InputError, match=r"search.txt: line 2, PSMId: '17' gives no scan and charge"):
         read(PERCOLATOR + "17\t3\t0\t0\tK.AMK.R\tP\n")
-    with pytest.raises(InputError, match="line 2, scan: '14.971' is not a scan number"):
+    with pytest.raises(InputError, match=r"line 2, scan: '14.971' is not a scan number"):
         read(CRUX + "a\t14.971\t2\t226.6034\t451.1923\t0.001\tAMCK\tP\n")
     row = "{}\t7\t2\t226.6034\t451.1923\t0.001\tAMCK\tP\n".format
     assert read(CRUX + row(0), "a.percolator.txt").matches["peptidoform"].tolist() == ["AMCK"]
-    with pytest.raises(InputError, match="matches no run.*file index 1"):
+    with pytest.raises(InputError, match=r"matches no run.*file index 1"):
         read(CRUX + row(0) + row(1), "a.percolator.txt")
 
 
