@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from mslib.params.base import setting
+from mslib.params.proteins import ProteinParams
 
 
 @dataclass(frozen=True)
 class ClassifyParams:
+    level: Literal["feature", "protein"] = setting(
+        "feature",
+        "What is ranked and classified on: consensus features, or the protein groups of a result with `--ids`",
+    )
     classes: str = setting("", "The labels to compare, separated by commas; empty for all")
     features: int | None = setting(
         None,
@@ -25,3 +30,4 @@ class ClassifyParams:
     )
     folds: int = setting(10, "Folds of the cross-validation", low=2)
     repeats: int | None = setting(None, "Repeats of the cross-validation; auto is 20, or fewer for large data", low=1)
+    proteins: ProteinParams = field(default_factory=ProteinParams)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from mslib.params.base import Tolerance, setting
+from mslib.params.proteins import ProteinParams
 
 
 @dataclass(frozen=True)
@@ -30,3 +31,4 @@ class ProfileParams:
     charge_rt_tolerance: float | None = setting(
         None, "Retention-time tolerance, in seconds, for grouping the charge states of one peptide", low=0.001
     )
+    proteins: ProteinParams = field(default_factory=ProteinParams)

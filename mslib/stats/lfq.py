@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 # Up to this many samples, every pair is compared. Beyond that, each sample is compared with only so many, which keeps
 # the cost linear. Empirical: more anchors come closer to the full solution.
@@ -29,6 +30,15 @@ def max_lfq(intensities: np.ndarray) -> np.ndarray:
         profile = np.exp(_log_profile(logs[:, samples][seen[:, samples].any(axis=1)]))
         result[samples] = profile * total[samples].sum() / profile.sum()
     return result
+
+
+def levels_by_key(values: np.ndarray, keys: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    """From (ions, samples) and a key for each ion: by ascending key, the level and the number of measured ions."""
+    codes, names = pd.factorize(keys, sort=True)
+    levels, counts = np.empty((2, len(names), values.shape[1]))
+    for place, own in pd.Series(codes).groupby(codes).indices.items():
+        levels[place], counts[place] = max_lfq(values[own]), (values[own] > 0).sum(axis=0)
+    return pd.DataFrame(levels, names), counts
 
 
 def _connected_samples(seen: np.ndarray) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.stats.charge_states import neutral_masses
+from mslib.stats.ions import ion_numbers
 from mslib.stats.mixture import TwoNormals
 from mslib.stats.profiles import as_profiles, consensus, probability_of_any, profile_scores
 
@@ -34,15 +35,16 @@ def peptide_table(features: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
     """A row for each `peptide_id` of the features, ascending. The strongest feature gives the mass and time."""
     ordered = features.assign(mass=neutral_masses(features)).iloc[np.argsort(-np.nansum(values, axis=1), kind="stable")]
     by_peptide = ordered.groupby("peptide_id")
-    return by_peptide[["mass", "rt", *IDENTITY]].first().assign(n_features=by_peptide.size()).reset_index()
+    described = ["mass", "rt", *IDENTITY, "protein_group", "evidence", "counted"]
+    return by_peptide[described].first().assign(n_features=by_peptide.size()).reset_index()
 
 
 def ions_of(features: pd.DataFrame, values: np.ndarray) -> Ions:
     """Where several features are one ion, each sample takes the largest: a sum would count replicates twice."""
     peptide = np.unique(features["peptide_id"], return_inverse=True)[1]
-    charge = features["charge"].fillna(0).to_numpy(int)
-    order = np.lexsort((charge, peptide))
-    starts = np.flatnonzero(np.r_[True, (np.diff(peptide[order]) != 0) | (np.diff(charge[order]) != 0)])
+    ions = ion_numbers(features)
+    order = np.argsort(ions, kind="stable")
+    starts = np.flatnonzero(np.diff(ions[order], prepend=-1))
     return Ions(peptide[order][starts], np.fmax.reduceat(values[order], starts))
 
 
@@ -54,8 +56,8 @@ def peptide_profiles(ions: Ions, least_samples: int) -> np.ndarray:
 
 
 def own_proteins(peptides: pd.DataFrame) -> pd.Series:
-    """The protein of each peptide that is in exactly one."""
-    return peptides["protein"].where(~peptides["shared"].eq(True))
+    """The protein group of each peptide that counts for one."""
+    return peptides["protein_group"].where(peptides["counted"])
 
 
 def protein_profiles(peptides: pd.DataFrame, profiles: np.ndarray) -> Proteins:

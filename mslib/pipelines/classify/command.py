@@ -50,8 +50,8 @@ def classify(
 ) -> Result:
     """Rank the features of a result by how they differ between classes, and train and cross-validate a classifier.
 
-    The samples are also clustered. Executors average the replicates. The driver holds a matrix of samples by features,
-    and does the rest.
+    With the setting `level="protein"`, protein groups take the place of the features. The samples are also clustered.
+    Executors average the replicates. The driver holds a matrix of samples by features, and does the rest.
 
     Args:
         spark: Your SparkSession, which is left as it was. With None, a local one is started when it is needed.

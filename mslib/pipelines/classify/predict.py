@@ -13,15 +13,15 @@ from mslib.errors import MslibError, UsageError
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.params.classify import ClassifyParams
+from mslib.params.proteins import ProteinParams
 from mslib.pipelines.classify.labels import label_column, labels_of_samples
 from mslib.pipelines.classify.model_file import MODEL_FILE, Classifier, read_classifier
+from mslib.pipelines.classify.variables import match_groups, read_variables
 from mslib.pipelines.intensity_matrix import (
     analysis_plan,
     copy_runs,
     design_of,
     intensity_table_of,
-    read_features,
-    read_matrix,
 )
 from mslib.pipelines.maldi.command import maldi
 from mslib.pipelines.runner import Job, run_job
@@ -101,17 +101,19 @@ def _stages(
 ) -> None:
     job.left_out.extend(left_out)
     model, classes = classifier.discriminant, np.array(classifier.classes, object)
+    groups = classifier.groups
     with job.stage("read"):
-        matrix = read_matrix(job.engine, stored, sample_of, label.index.tolist())
-    found = match_across_results(classifier.features, read_features(stored, matrix.feature_ids))
+        proteins = ProteinParams(groups.peptides) if groups else None
+        new, values = read_variables(job.engine, stored, sheet, sample_of, label.index.tolist(), proteins)
+    found = match_groups(groups.names, new["protein"]) if groups else match_across_results(classifier.features, new)
     absent = found[model.columns] < 0
-    lack = f"{stored.root} lacks {absent.sum():,} of the model's {len(absent):,} features"
+    lack = f"{stored.root} lacks {absent.sum():,} of the model's {len(absent):,} {'proteins' if groups else 'features'}"
     if absent.mean() > 1 - _LEAST_FOUND:
         hint = "give the spectra themselves" if classifier.table == "peaks" else "merge the results and train on that"
         raise MslibError(f"{lack}; {hint}")
     if absent.any():
         job.warnings.append(f"{lack}; the others decide.")
-    values = np.where(found >= 0, matrix.values[found].T, np.nan)
+    values = np.where(found >= 0, values[found].T, np.nan)
     measured = (values > 0).any(axis=1)
     if classifier.table == "mastermap":
         values[measured] = _on_training_scale(values[measured], classifier.features["level"].to_numpy())

@@ -11,14 +11,11 @@ from mslib._wording import some
 from mslib.errors import MslibError
 from mslib.params.classify import ClassifyParams
 from mslib.pipelines.classify.labels import Labels
-from mslib.pipelines.classify.model_file import MODEL_FILE, Classifier, write_classifier
+from mslib.pipelines.classify.model_file import MODEL_FILE, Classifier, Groups, write_classifier
 from mslib.pipelines.classify.predict import prediction_rows, write_performance
-from mslib.pipelines.intensity_matrix import (
-    copy_runs,
-    intensity_table_of,
-    read_features,
-    read_matrix,
-)
+from mslib.pipelines.classify.variables import read_variables
+from mslib.pipelines.intensity_matrix import copy_runs, intensity_table_of
+from mslib.pipelines.proteins.features import grouped_features
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult
 from mslib.stats.discriminant import Discriminant, floors, scaled, train
@@ -48,7 +45,7 @@ class _Samples(NamedTuple):
 def run_stages(stored: StoredResult, sheet: str | None, labels: Labels, params: ClassifyParams, job: Job) -> None:
     job.warnings.extend(labels.warnings)
     with job.stage("read"):
-        samples = _read_samples(job, stored, labels, params)
+        samples = _read_samples(job, stored, sheet, labels, params)
     training = np.ascontiguousarray(samples.values[samples.is_labelled])
     with job.stage("train"):
         model = _train(job, stored, labels.by, samples, training, params)
@@ -60,9 +57,12 @@ def run_stages(stored: StoredResult, sheet: str | None, labels: Labels, params: 
     copy_runs(job, stored, sheet)
 
 
-def _read_samples(job: Job, stored: StoredResult, labels: Labels, params: ClassifyParams) -> _Samples:
-    matrix = read_matrix(job.engine, stored, labels.sample_of, labels.of_sample.index.tolist())
-    has_values = ~np.isnan(matrix.values).all(axis=0)
+def _read_samples(
+    job: Job, stored: StoredResult, sheet: str | None, labels: Labels, params: ClassifyParams
+) -> _Samples:
+    names, proteins = labels.of_sample.index.tolist(), params.proteins if params.level == "protein" else None
+    features, values = read_variables(job.engine, stored, sheet, labels.sample_of, names, proteins)
+    has_values = ~np.isnan(values).all(axis=0)
     if not has_values.all():
         empty = labels.of_sample.index[~has_values]
         job.warnings.append(f"Samples without intensities were left out: {some(empty, 20)}.")
@@ -71,9 +71,12 @@ def _read_samples(job: Job, stored: StoredResult, labels: Labels, params: Classi
     classes, codes = np.unique(label[known].to_numpy(object), return_inverse=True)
     if len(classes) < 2 or np.bincount(codes).min() < 2:
         raise MslibError("too few samples have intensities: there must be two in each class")
-    usable = _usable(matrix.values[:, np.flatnonzero(has_values)[known]], np.bincount(codes).min(), params)
-    features = read_features(stored, matrix.feature_ids[usable])
-    return _Samples(label, features, matrix.values[np.ix_(usable, has_values)].T, classes, codes)
+    usable = _usable(values[:, np.flatnonzero(has_values)[known]], np.bincount(codes).min(), params)
+    features = features[usable].reset_index(drop=True)
+    if proteins is None and "protein" in features:
+        groups = grouped_features(stored, params.proteins)
+        features = features.merge(groups[["feature_id", "protein_group", "contaminant"]], how="left")
+    return _Samples(label, features, values[np.ix_(usable, has_values)].T, classes, codes)
 
 
 def _train(
@@ -81,10 +84,12 @@ def _train(
 ) -> Discriminant:
     """Writes the ranking of the features, and the classifier."""
     model, fit = train(values, samples.codes, log=params.scale == "log", features=params.features)
-    _write_ranking(job, samples.features, samples.classes, model, fit)
+    _write_ranking(job, samples.features, samples.classes, model, fit, params.level)
     features = samples.features.assign(level=np.nanmean(np.log2(np.where(values > 0, values, np.nan)), axis=0))
     source = intensity_table_of(stored).table, stored.root, stored.manifest["fingerprint"]
-    write_classifier(job.draft.path(MODEL_FILE), Classifier(by, samples.classes.tolist(), *source, features, model))
+    groups = Groups(features["protein"].tolist(), params.proteins.peptides) if params.level == "protein" else None
+    classifier = Classifier(by, samples.classes.tolist(), *source, features, model, groups)
+    write_classifier(job.draft.path(MODEL_FILE), classifier)
     return model
 
 
@@ -104,23 +109,24 @@ def _usable(values: np.ndarray, smallest_class: int, params: ClassifyParams) -> 
     varies = np.isnan(values).any(axis=1) | (values != values[:, :1]).any(axis=1)
     usable = varies & (present >= max(1, params.min_presence * smallest_class))
     if not usable.any():
-        raise MslibError("no feature varies and is seen in enough samples; try a lower min_presence")
+        raise MslibError(f"no {params.level} varies and is seen in enough samples; try a lower min_presence")
     return usable
 
 
-def _write_ranking(job: Job, features: pd.DataFrame, classes: np.ndarray, model: Discriminant, fit: Centroids) -> None:
+def _write_ranking(
+    job: Job, features: pd.DataFrame, classes: np.ndarray, model: Discriminant, fit: Centroids, level: str
+) -> None:
     t_scores, p_values = fit.t_scores(), fit.p_values()
     ranking = features.assign(score=fit.scores(), p_value=p_values, q_value=q_values(p_values))
     ranking = ranking.assign(highest_in=classes[fit.mean.argmax(axis=0)], selected=features.index.isin(model.columns))
     ranking = ranking.sort_values("score", ascending=False, kind="stable").assign(rank=np.arange(len(ranking)) + 1)
     job.draft.write("ranking", ranking)
     means = {"label": np.tile(classes, len(features)), "mean": fit.mean.T.ravel(), "t_score": t_scores.T.ravel()}
-    job.draft.write(
-        "class_means", pd.DataFrame({"feature_id": np.repeat(features["feature_id"], len(classes)), **means})
-    )
+    keys = features[["feature_id", "protein"] if level == "protein" else ["feature_id"]]
+    job.draft.write("class_means", keys.loc[keys.index.repeat(len(classes))].assign(**means))
     job.estimated["features"] = len(model.columns)
     job.summary.append(
-        f"{(ranking['q_value'] <= 0.05).sum():,} of {len(ranking):,} features differ between the {len(classes)} "
+        f"{(ranking['q_value'] <= 0.05).sum():,} of {len(ranking):,} {level}s differ between the {len(classes)} "
         f"classes at 5% FDR; the classifier uses the best {len(model.columns):,}."
     )
 

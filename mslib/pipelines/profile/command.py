@@ -61,7 +61,8 @@ def profile(
 
     Returns:
         A Result whose main new tables are `profile_features`, `profile_clusters`, `peptides`, `proteins` and
-        `candidates`. With identifications, its folder also holds peptide_matrix.tsv and protein_matrix.tsv.
+        `candidates`. With identifications, it has `protein_groups`, and its folder also holds peptide_matrix.tsv and
+        protein_matrix.tsv.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.

@@ -17,8 +17,9 @@ from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.matrix_tsv import write_matrix
 from mslib.results.store import Draft
-from mslib.stats.lfq import max_lfq
+from mslib.stats.lfq import levels_by_key
 from mslib.stats.peptides import Ions, own_proteins
+from mslib.stats.protein_groups import EVIDENCE, group_table
 
 _PEPTIDES_IN_A_TASK = 1000  # enough to pay the overhead of a task
 
@@ -26,7 +27,18 @@ _PEPTIDES_IN_A_TASK = 1000  # enough to pay the overhead of a task
 class _Batch(NamedTuple):
     part: int
     peptide_ids: np.ndarray  # of each ion
-    proteins: np.ndarray  # of each ion; empty text for a peptide that is shared or has no protein
+    proteins: np.ndarray  # of each ion; empty text for a peptide that counts for no protein group
+
+
+def write_groups(job: Job, features: pd.DataFrame) -> None:
+    groups = group_table(features)
+    job.draft.write("protein_groups", groups)
+    if len(groups):
+        unused = groups[[f"n_{kind}" for kind in EVIDENCE]].to_numpy().sum() - groups["n_counted"].sum()
+        job.summary.append(
+            f"Protein groups: {len(groups):,}; with several proteins: {(groups['n_proteins'] > 1).sum():,}; marked as "
+            f"contaminants: {groups['contaminant'].sum():,}. Shared sequences that count for no group: {unused:,}."
+        )
 
 
 def quantify(job: Job, peptides: pd.DataFrame, ions: Ions, samples: Sequence[str]) -> None:
@@ -51,7 +63,7 @@ def quantify(job: Job, peptides: pd.DataFrame, ions: Ions, samples: Sequence[str
 
     described = identified[["peptide_id", "sequence", "peptidoform", "protein"]]
     _write_matrix(job.draft.path("peptide_matrix.tsv"), described, of_peptides, samples)
-    counts = identified["owner"].value_counts()[of_proteins.index]
+    counts = identified["owner"].value_counts().reindex(of_proteins.index)
     described = pd.DataFrame({"protein": counts.index, "n_peptides": counts.to_numpy()})
     _write_matrix(job.draft.path("protein_matrix.tsv"), described, of_proteins, samples)
     job.summary.append(f"{len(of_peptides):,} peptides and {len(of_proteins):,} proteins were quantified.")
@@ -59,23 +71,13 @@ def quantify(job: Job, peptides: pd.DataFrame, ions: Ions, samples: Sequence[str
 
 def _quantify(draft: Draft, samples: Sequence[str], batch: _Batch) -> tuple[pd.DataFrame, pd.DataFrame]:
     values = np.load(io.BytesIO(fs.read_bytes(draft.scratch(f"ions-{batch.part}.npy"))))
-    peptides, _ = _levels(values, batch.peptide_ids)
-    proteins, counts = _levels(values[batch.proteins != ""], batch.proteins[batch.proteins != ""])
+    peptides, _ = levels_by_key(values, batch.peptide_ids)
+    proteins, counts = levels_by_key(values[batch.proteins != ""], batch.proteins[batch.proteins != ""])
     rows = long_form("peptide_id", peptides.index, samples, intensity=peptides.to_numpy())
     draft.write("peptide_intensities", rows, batch.part)
     rows = long_form("protein", proteins.index, samples, intensity=proteins.to_numpy(), n_ions=counts)
     draft.write("protein_intensities", rows, batch.part)
     return peptides, proteins
-
-
-def _levels(values: np.ndarray, keys: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-    """For each key, ascending, the level and the number of measured ions in each sample."""
-    names, group = np.unique(keys, return_inverse=True)
-    levels, counts = np.empty((2, len(names), values.shape[1]))
-    for place in range(len(names)):
-        own = values[group == place]
-        levels[place], counts[place] = max_lfq(own), (own > 0).sum(axis=0)
-    return pd.DataFrame(levels, names), counts
 
 
 @retried

@@ -10,30 +10,22 @@ import pandas as pd
 
 from mslib._wording import some
 from mslib.errors import MslibError
-from mslib.params.base import Tolerance
+from mslib.io.samples.design import Design
 from mslib.params.profile import ProfileParams
-from mslib.pipelines.intensity_matrix import (
-    SampleMatrix,
-    copy_runs,
-    long_form,
-    read_features,
-    read_matrix,
-)
-from mslib.pipelines.profile.quantify import quantify
-from mslib.pipelines.profile.targets import match_targets
+from mslib.pipelines.intensity_matrix import SampleMatrix, copy_runs, design_of, long_form, read_matrix
+from mslib.pipelines.profile.quantify import quantify, write_groups
+from mslib.pipelines.profile.targets import match_targets, write_empty
+from mslib.pipelines.proteins.features import charge_tolerances, grouped_features, with_peptide_ids
+from mslib.pipelines.proteins.intensities import read_ions
 from mslib.pipelines.runner import Job
-from mslib.results.store import StoredResult, read_frames
-from mslib.stats.charge_states import join_charge_states
+from mslib.results.store import StoredResult
+from mslib.stats.ions import ion_numbers
 from mslib.stats.kmeans import cluster
-from mslib.stats.peptides import IDENTITY, Ions, Proteins, ions_of, peptide_profiles, peptide_table, protein_profiles
+from mslib.stats.peptides import Ions, Proteins, ions_of, peptide_profiles, peptide_table, protein_profiles
 from mslib.stats.profiles import as_profiles, profile_scores
 
 _CELLS_IN_A_PART = 2_000_000  # of the table `profiles`; it bounds the memory of writing and reading one
 _LEAST_CHANGE = 2  # fold, for a cluster to serve as a target
-_SAMPLED_PARTS = 3  # of the MasterMap, from which the scatter between runs is read
-_CHARGE_SIGMAS = 3
-# The tolerances between charge states, in ppm and seconds: the narrowest, and those of a single run. Empirical.
-_NARROWEST, _WITHOUT_SCATTER = [3, 2], {"mz": 10, "rt_aligned": 5}
 
 
 def run_stages(
@@ -46,11 +38,11 @@ def run_stages(
 ) -> None:
     samples = sample_of.unique().tolist() if amounts is None else amounts.index.tolist()
     with job.stage("read"):
-        matrix, features = _read(job, stored, sample_of, samples)
+        matrix = _read(job, stored, sample_of, samples)
     with job.stage("peptides"):
-        first = join_charge_states(features, *_charge_tolerances(job, stored, params))
-        features["peptide_id"] = matrix.feature_ids[first]
-        peptides, ions = peptide_table(features, matrix.values), ions_of(features, matrix.values)
+        features = _describe_features(job, stored, matrix.feature_ids, params)
+        peptides = peptide_table(features, matrix.values)
+        ions = _ions(job, stored, features, matrix, design_of(stored, sheet))
     with job.stage("quantify"):
         quantify(job, peptides, ions, matrix.samples)
     values, least = matrix.values[:, : len(samples)], _fewest_samples(job, len(samples), amounts, params)
@@ -65,10 +57,8 @@ def run_stages(
     copy_runs(job, stored, sheet)
 
 
-def _read(
-    job: Job, stored: StoredResult, sample_of: pd.Series, samples: list[str]
-) -> tuple[SampleMatrix, pd.DataFrame]:
-    """The intensities, with the profiled `samples` first, and the features."""
+def _read(job: Job, stored: StoredResult, sample_of: pd.Series, samples: list[str]) -> SampleMatrix:
+    """The intensities, with the profiled `samples` first."""
     if others := sample_of[~sample_of.isin(samples)].unique().tolist():
         job.warnings.append(
             f"Samples that the targets file lacks are quantified, but not profiled: {some(others, 20)}."
@@ -76,8 +66,25 @@ def _read(
     matrix = read_matrix(job.engine, stored, sample_of, samples + others)
     if not len(matrix.feature_ids):
         raise MslibError(f"{stored.root} has no features to profile")
-    features = read_features(stored, matrix.feature_ids)
-    return matrix, features.assign(**{name: None for name in IDENTITY if name not in features})
+    return matrix
+
+
+def _describe_features(job: Job, stored: StoredResult, feature_ids: np.ndarray, params: ProfileParams) -> pd.DataFrame:
+    """Writes the protein groups. Returns those features, each with its peptide and its group."""
+    mass, rt = charge_tolerances(stored, params)
+    job.estimated |= {"charge_mz_tolerance": str(mass), "charge_rt_tolerance": rt}
+    features = with_peptide_ids(grouped_features(stored, params.proteins), (mass, rt))
+    write_groups(job, features)
+    return features[features["feature_id"].isin(feature_ids)].reset_index(drop=True)
+
+
+def _ions(job: Job, stored: StoredResult, features: pd.DataFrame, matrix: SampleMatrix, design: pd.DataFrame) -> Ions:
+    """The matrix does not tell which features of an ion are in different fractions, so those ions are read again."""
+    ions, numbers = ions_of(features, matrix.values), ion_numbers(features)
+    in_parts = np.bincount(numbers) > 1
+    if Design(design).is_fractionated and in_parts.any():
+        ions.values[in_parts] = read_ions(job.engine, stored, features[in_parts[numbers]], design, matrix.samples)
+    return ions
 
 
 def _fewest_samples(job: Job, samples: int, amounts: pd.DataFrame | None, params: ProfileParams) -> int:
@@ -101,19 +108,6 @@ def _with_best_sample(features: pd.DataFrame, values: np.ndarray, samples: list[
     return features.assign(best_sample=np.array(samples)[values.argmax(axis=1)], intensity=values.max(axis=1))
 
 
-def _charge_tolerances(job: Job, stored: StoredResult, params: ProfileParams) -> tuple[Tolerance, float]:
-    """A peptide's charge states are taken to agree in mass and time as well as one ion does from run to run."""
-    blocks = stored.block_paths("mastermap")
-    columns = ["feature_id", "mz", "rt_aligned", "filled"]
-    rows = pd.concat(read_frames(paths, columns) for paths in blocks[:: max(1, len(blocks) // _SAMPLED_PARTS)])
-    rows = rows[~rows["filled"].to_numpy(bool)]
-    scatter = rows.assign(mz=1e6 * np.log(rows["mz"])).groupby("feature_id")[["mz", "rt_aligned"]].std().median()
-    ppm, seconds = np.maximum(_CHARGE_SIGMAS * scatter, _NARROWEST).fillna(_WITHOUT_SCATTER).round(1)
-    mass, rt = params.charge_mz_tolerance or Tolerance(ppm, "ppm"), params.charge_rt_tolerance or seconds
-    job.estimated |= {"charge_mz_tolerance": str(mass), "charge_rt_tolerance": rt}
-    return mass, rt
-
-
 def _cluster(
     job: Job, features: pd.DataFrame, values: np.ndarray, samples: Sequence[str], least: int, params: ProfileParams
 ) -> pd.DataFrame:
@@ -127,11 +121,18 @@ def _cluster(
         )
         job.draft.write("profiles", points, part)
     usable = present >= least
+    table = features.assign(n_samples=present, cluster=np.nan, score=np.nan)
     if not usable.any():
-        raise MslibError(f"no feature is in {least} of the {len(samples)} samples; try a lower min_presence")
+        job.warnings.append(
+            f"No feature is in {least} of the {len(samples)} samples, so there are no profile clusters. The peptide "
+            "and protein intensities do not need them; for profiles, try a lower min_presence."
+        )
+        job.draft.write("profile_features", table)
+        write_empty(job, "profile_clusters")
+        job.estimated |= {"clusters": 0, "gap": [], "gap_error": []}
+        return pd.DataFrame(index=samples)
     members = profiles[usable]
     labels, centres, gap, gap_error = cluster(members, clusters=params.clusters)
-    table = features.assign(n_samples=present, cluster=np.nan, score=np.nan)
     table.loc[usable, ["cluster", "score"]] = np.c_[labels + 1, profile_scores(members, centres[labels])]
     job.draft.write("profile_features", table)
 

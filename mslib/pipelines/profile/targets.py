@@ -34,6 +34,9 @@ def match_targets(
     job.draft.write("targets", long_form("target", targets.columns, targets.index, share=targets.to_numpy(float).T))
     usable, identified = profiles.any(axis=1), peptides["sequence"].notna().to_numpy()
     job.estimated["mixtures"] = mixtures = {}
+    if targets.columns.empty or not usable.any():
+        write_empty(job, *_TABLES)
+        return
     for part, name in enumerate(targets):
         target = targets[name].to_numpy()
         scores = profile_scores(profiles, target)
@@ -49,7 +52,10 @@ def match_targets(
             job.draft.write(table, rows.assign(target=name), part)
         if are_given and part < _MOST_SENTENCES:
             job.summary.append(_sentence(name, ranked[ranked["probability"] > _FOLLOWS], len(candidates)))
-    for table in _TABLES if targets.columns.empty else ():
+
+
+def write_empty(job: Job, *tables: str) -> None:
+    for table in tables:
         job.draft.write(table, pd.DataFrame(columns=list(definition(table)["columns"])))
 
 

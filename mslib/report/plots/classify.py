@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mslib.report.figure import shorten
 from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section, new_figure
 
 _NAMED_LEAVES = 48
@@ -27,15 +28,20 @@ def draw_ranking(result: ResultView, top: int = 20) -> Figure | None:
     if "ranking" not in result.tables:
         return None
     best = result.read("ranking").head(top)
-    scores = result.read("class_means").pivot(index="feature_id", columns="label", values="t_score")
-    scores = scores.loc[best["feature_id"]]
+    key = "protein" if "protein" in result.columns("class_means") else "feature_id"
+    scores = result.read("class_means").pivot(index=key, columns="label", values="t_score").loc[best[key]]
     figure, axes = new_figure(height=1 + 0.19 * len(best))
     places = np.arange(len(best))
     axes.hlines(places, scores.min(axis=1), scores.max(axis=1), color="0.8", zorder=0)
     axes.axvline(0, color="0.5")
     handles = [axes.plot(scores[name], places, markersize=5, **_look(k))[0] for k, name in enumerate(scores)]
-    names = [f"{mz:.2f}" if np.isnan(rt) else f"{mz:.4f} at {rt:.0f} s" for mz, rt in zip(best["mz"], best["rt"])]
-    axes.set(yticks=places, yticklabels=names, ylim=(len(best) - 0.5, -0.5), xlabel="t-score", ylabel="m/z")
+    if key == "protein":
+        marks = np.where(best["contaminant"], " (contaminant)", "")
+        what, names = "Protein group", [name + mark for name, mark in zip(shorten(best[key].tolist(), 32), marks)]
+    else:
+        positions = zip(best["mz"], best["rt"])
+        what, names = "m/z", [f"{mz:.2f}" if np.isnan(rt) else f"{mz:.4f} at {rt:.0f} s" for mz, rt in positions]
+    axes.set(yticks=places, yticklabels=names, ylim=(len(best) - 0.5, -0.5), xlabel="t-score", ylabel=what)
     _legend(figure, handles, list(scores))
     return figure
 
@@ -96,7 +102,8 @@ def _performance(result: ResultView) -> pd.DataFrame | None:
 def _best_features(result: ResultView) -> pd.DataFrame | None:
     if "ranking" not in result.tables:
         return None
-    best = result.read("ranking").head(10).dropna(axis=1, how="all").drop(columns=["p_value", "selected"])
+    best = result.read("ranking").head(10).dropna(axis=1, how="all")
+    best = best.drop(columns=["p_value", "selected", "protein_group"], errors="ignore")
     return best.round({"mz": 4, "rt": 1, "score": 1}).assign(q_value=[f"{q:.2g}" for q in best["q_value"]])
 
 
@@ -114,7 +121,7 @@ SECTION = Section(
             "ranking",
             "Most discriminating features",
             "Each point is the shrinkage t-score of one class against the pooled mean. A positive score means that "
-            "the consensus feature is more intense in that class.",
+            "the consensus feature or protein group is more intense in that class.",
             draw_ranking,
         ),
         Plot(
@@ -136,7 +143,7 @@ SECTION = Section(
         Listing("Performance", "Each row compares one class with all the others.", _performance),
         Listing(
             "The ten best features",
-            "The table `ranking` lists all consensus features that were tested.",
+            "The table `ranking` lists all consensus features or protein groups that were tested.",
             _best_features,
         ),
         Listing(

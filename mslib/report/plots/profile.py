@@ -49,6 +49,11 @@ def _chosen(known: Sequence[str], name: str | None, what: str) -> list[str]:
     return list(known[:_MOST_TARGETS]) if name is None else [name]
 
 
+def _groups_with(protein: str, groups: list[str]) -> list[str]:
+    """A group is asked for by its name, or by any of its accessions."""
+    return [group for group in groups if protein in group.split(";")] or _chosen(groups, protein, "protein")
+
+
 def _target_names(result: ResultView, target: str | None) -> list[str]:
     """In the file's order; clusters that serve as targets, by how many proteins match them."""
     names = result.read("targets", ["target"])["target"].unique().tolist()
@@ -59,8 +64,10 @@ def _target_names(result: ResultView, target: str | None) -> list[str]:
     return _chosen(names, target, "target")
 
 
-def draw_clusters(result: ResultView) -> Figure:
+def draw_clusters(result: ResultView) -> Figure | None:
     points = result.read("profile_clusters")
+    if points.empty:
+        return None
     samples = points["sample"].unique().tolist()
     count = points["cluster"].nunique()
     columns = min(count, 6)
@@ -98,10 +105,9 @@ def draw_gap(result: ResultView) -> Figure | None:
 
 
 def draw_mixtures(result: ResultView, target: str | None = None) -> Figure | None:
-    names = _target_names(result, target)
-    if not names:
+    names, bins = _target_names(result, target), result.read("score_histograms")
+    if not names or bins.empty:
         return None
-    bins = result.read("score_histograms")
     figure, panels = _panels(len(names), 1.4, 0.5, top=0.55)
     for axes, name in zip(panels, names):
         own = bins[bins["target"] == name]
@@ -130,7 +136,7 @@ def draw_proteins(result: ResultView, target: str | None = None, protein: str | 
     if protein is None:
         ranked = ranked[(ranked["rank"] <= _MOST_PROTEINS) & (ranked["probability"] > _LIKELY)]
     else:
-        ranked = ranked[ranked["protein"].isin(_chosen(points["protein"].unique().tolist(), protein, "protein"))]
+        ranked = ranked[ranked["protein"].isin(_groups_with(protein, points["protein"].unique().tolist()))]
     ticks = {name: _sample_ticks(targets["sample"][targets["target"] == name].tolist(), 32) for name in names}
     figure, panels = _panels(len(names), 1.7, max(below for _, below in ticks.values()))
     for axes, name in zip(panels, names):
@@ -154,6 +160,13 @@ def _matching_proteins(result: ResultView) -> pd.DataFrame | None:
     rows = result.read("proteins")
     rows = rows[(rows["probability"] > _LIKELY) & (rows["rank"] <= 5)]
     return rows[["target", "protein", "probability", "score", "n_peptides"]].head(40).round(4) if len(rows) else None
+
+
+def _largest_groups(result: ResultView) -> pd.DataFrame | None:
+    if "protein_groups" not in result.tables:
+        return None
+    groups = result.read("protein_groups").sort_values("n_counted", ascending=False, kind="stable").head(10)
+    return groups.assign(protein=shorten(groups["protein"].tolist(), 48)) if len(groups) else None
 
 
 def _candidates(result: ResultView) -> pd.DataFrame | None:
@@ -195,6 +208,11 @@ SECTION = Section(
         ),
     ),
     listings=(
+        Listing(
+            "Protein groups with most peptides",
+            "The numbers are of peptide sequences. The table `protein_groups` has all groups.",
+            _largest_groups,
+        ),
         Listing(
             "Best-matching proteins",
             "Up to five proteins are shown for each target. The table `proteins` has them all.",
