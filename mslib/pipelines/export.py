@@ -17,6 +17,7 @@ from mslib.io.export.consensus_map import FeatureMap, Part
 from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
+from mslib.pipelines.proteins.features import group_columns
 from mslib.results.result import Result, as_stored
 from mslib.results.store import MANIFEST, StoredResult
 from mslib.spark.engine import as_engine
@@ -62,7 +63,7 @@ def export(
 
         export_spectra(stored, format, target)
     else:
-        source = _feature_map(stored)
+        source = _feature_map(stored, format)
         with fs.open_write(target) as stream:
             import_module(f"mslib.io.export.{format}").write(stream, source)
     return target
@@ -82,7 +83,7 @@ def _check_target(stored: StoredResult, target: str, overwrite: bool) -> None:
         raise UsageError(f"{target} would not be compressed; leave out the .gz")
 
 
-def _feature_map(stored: StoredResult) -> FeatureMap:
+def _feature_map(stored: StoredResult, format: str) -> FeatureMap:
     if "consensus" not in stored.tables:
         raise UsageError(f"{stored.root} has no features to export; results of lcms, pda, merge and maldi do")
     table, key = ("mastermap", "run") if "mastermap" in stored.tables else ("peaks", "sample")
@@ -95,6 +96,8 @@ def _feature_map(stored: StoredResult) -> FeatureMap:
     features = _features(stored, pd.concat(medians))
     if features.empty:
         raise UsageError(f"{stored.root} has no features to export")
+    if (features["sequence"] != "").any():
+        features = features.join(group_columns(stored, with_peptides=format == "mztab"), on="feature_id")
     manifest = fs.stat(stored.path(MANIFEST))
     finished = datetime.fromtimestamp(manifest.modified_ns / 1e9 if manifest else 0, UTC)
     parts = partial(_parts, stored, table, key, features, pd.Index(columns["name"]))

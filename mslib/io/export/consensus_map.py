@@ -16,6 +16,7 @@ from mslib.io.files.local import on_disk
 
 CELLS_AT_ONCE = 1 << 18  # empirical; bounds the memory
 
+SHIFT = re.compile(r"[-+]\d+(?:\.\d+)?")
 _TAGS = r"((?:\[[^\]]*\])*)"
 _PROFORMA = re.compile(rf"(?:{_TAGS}\?)?(?:{_TAGS}-)?(.*?)(?:-{_TAGS})?")
 
@@ -43,7 +44,9 @@ class Part(NamedTuple):
 class FeatureMap:
     columns: pd.DataFrame  # those of the matrix: name, path, sample, size (how many values it has)
     labels: pd.DataFrame  # the sample sheet's, a row for each column
-    features: pd.DataFrame  # `consensus`; `charge` has its sign, and sequence, peptidoform and protein may be empty
+    # `consensus`; `charge` has its sign, and sequence, peptidoform and protein may be empty. If any is identified,
+    # there are also the columns of `protein_groups`, and for mzTab `peptide_id`.
+    features: pd.DataFrame
     parts: Callable[[], Iterator[Part]]  # in the order of `features`; each fits CELLS_AT_ONCE when it is made dense
     has_times: bool
     finished: str  # ISO 8601
@@ -73,13 +76,18 @@ def mass_shifts(peptidoform: str, length: int) -> list[tuple[int | None, float]]
 
     A modification that is known only by name has no shift to give, and is left out.
     """
+    return [(position, float(tag)) for position, tag in modification_tags(peptidoform, length) if SHIFT.fullmatch(tag)]
+
+
+def modification_tags(peptidoform: str, length: int) -> list[tuple[int | None, str]]:
+    """(position, what stands in the brackets), with positions as in `mass_shifts`."""
     found = _PROFORMA.fullmatch(peptidoform)
     if not found:
         return []
     unplaced, first, residues, last = found.groups("")
     placed = enumerate(re.findall(rf"[A-Z]{_TAGS}", residues), 1)
     return [
-        (position, float(shift))
+        (position, tag)
         for position, tags in [(None, unplaced), (0, first), *placed, (length + 1, last)]
-        for shift in re.findall(r"\[([-+]\d+(?:\.\d+)?)\]", tags)
+        for tag in re.findall(r"\[([^\]]*)\]", tags)
     ]

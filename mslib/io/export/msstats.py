@@ -37,7 +37,8 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
         matrix = part.dense("intensity", len(used))[chosen][:, used]
         for feature, row in zip(part.features[chosen].itertuples(index=False), matrix.tolist()):
             peptide = feature.peptidoform or f"feature_{feature.feature_id}"
-            ion = f"{escape.line([feature.protein or peptide, peptide], ',')[:-1]},{abs(feature.charge)},NA,NA,L"
+            protein = feature.protein_group if getattr(feature, "counted", False) else feature.protein
+            ion = f"{escape.line([protein or peptide, peptide], ',')[:-1]},{abs(feature.charge)},NA,NA,L"
             yield "".join(f"{ion},{run},{value if value == value else 'NA'}\n" for run, value in zip(runs, row))
 
 

@@ -38,6 +38,15 @@ def with_peptide_ids(features: pd.DataFrame, tolerances: tuple[Tolerance, float]
     return features.assign(protein_group=first, counted=by_peptide["counted"].transform("any"))
 
 
+def group_columns(stored: StoredResult, *, with_peptides: bool) -> pd.DataFrame:
+    """By `feature_id`, what an export adds to `consensus`. It follows the settings of the result's `profile`."""
+    params = profile_params(stored)
+    features = grouped_features(stored, params.proteins)
+    if with_peptides:
+        features = with_peptide_ids(features, charge_tolerances(stored, params))
+    return features.set_index("feature_id").drop(columns=stored.columns("consensus") + IDENTITY, errors="ignore")
+
+
 def charge_tolerances(stored: StoredResult, params: ProfileParams) -> tuple[Tolerance, float]:
     """A peptide's charge states are taken to agree in mass and time as well as one ion does from run to run."""
     blocks = stored.block_paths("mastermap")
