@@ -32,7 +32,8 @@ def matrices(folder, name, ids):
     result = mslib.lcms(engine, DATA / "lists" / name / "runs", out / "result", ids=DATA / "lists" / name / ids)
 
     def matrix(source, rule):
-        mslib.profile(engine, source, out / "profile", settings={"proteins.peptides": rule}, overwrite=True)
+        shutil.rmtree(out / "profile", ignore_errors=True)
+        mslib.profile(engine, source, out / "profile", settings={"proteins.peptides": rule})
         return pd.read_csv(out / "profile/protein_matrix.tsv", sep="\t", index_col=0).drop(columns="n_peptides")
 
     yield "one protein", matrix(without_shared(out / "result", out / "unshared"), "unique")

@@ -32,6 +32,7 @@ INPUTS = {
     "maldi.md": manual_inputs.image,
     "pda.md": manual_inputs.narrow_runs,
     "profile.md": manual_inputs.searched_runs,
+    "proteins.md": manual_inputs.searched_runs,
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
 }

@@ -21,6 +21,7 @@ from mslib.pipelines.proteins.features import group_columns
 from mslib.results.result import Result, as_stored
 from mslib.results.store import MANIFEST, StoredResult
 from mslib.spark.engine import as_engine
+from mslib.steps.fractions import fraction_places
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -112,6 +113,7 @@ def _columns(stored: StoredResult, key: str) -> tuple[pd.DataFrame, pd.DataFrame
     sheet = stored.read("samples").set_index("run", drop=False).loc[paths.index].reset_index(drop=True)
     first = sheet.drop_duplicates(key).reset_index(drop=True)
     columns = pd.DataFrame({"name": first[key], "path": paths[first["run"]].to_numpy(), "sample": first["sample"]})
+    columns["fraction_place"] = fraction_places(first) if key == "run" else 0
     labels = first.drop(columns=["run", "sample"])
     agreed = sheet[labels.columns].groupby(sheet[key].to_numpy(), sort=False).nunique(dropna=False).to_numpy() == 1
     return columns, labels.astype(object).where(agreed & labels.notna(), None)

@@ -1,4 +1,8 @@
-"""The intensity of a peptide ion that is several consensus features, and of a sample that is several runs."""
+"""The intensity of a peptide ion that is several consensus features, and of a sample that is several runs.
+
+Runs have the fractions of `fraction_places`: a negative one is an unfractionated run, which holds the whole ion again
+and so counts only where no fraction of its sample has a value.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,9 @@ def ion_matrix(cells: pd.DataFrame, ions: np.ndarray, samples: np.ndarray, fract
     """
     feature, run = cells["feature"].to_numpy(), cells["run"].to_numpy()
     keys = [ions[feature], samples[run], fractions[run], feature]
-    totals = cells["value"].groupby(keys).mean().groupby(level=[0, 1, 2]).max().groupby(level=[0, 1]).sum()
+    parts = cells["value"].groupby(keys).mean().groupby(level=[0, 1, 2]).max()
+    is_alone = parts.groupby(level=[0, 1]).transform("size") == 1
+    totals = parts[is_alone | (parts.index.get_level_values(2) >= 0)].groupby(level=[0, 1]).sum()
     matrix = np.full((ions.max(initial=-1) + 1, samples.max() + 1), np.nan)
     matrix[tuple(totals.index.get_level_values(level).to_numpy(int) for level in (0, 1))] = totals.to_numpy()
     return matrix
@@ -33,7 +39,11 @@ def sample_statistics(values: np.ndarray, samples: np.ndarray, fractions: np.nda
     The means and the variances of the replicates add up over the fractions. A sample has no deviation if one of its
     fractions has a single value.
     """
-    replicates = pd.DataFrame(values.T).groupby([samples, fractions])
+    of_runs, is_whole = pd.DataFrame(values.T), fractions[:, None] < 0
+    if is_whole.any():
+        in_fractions = pd.DataFrame(~np.isnan(values.T) & ~is_whole).groupby(samples).transform("any")
+        of_runs = of_runs.mask(in_fractions.to_numpy() & is_whole)
+    replicates = of_runs.groupby([samples, fractions])
     count = replicates.count()
     mean, variance = replicates.mean().groupby(level=0).sum(min_count=1), replicates.var()
     is_known = ~(count == 1).groupby(level=0).any()

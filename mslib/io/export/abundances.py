@@ -10,7 +10,6 @@ import pandas as pd
 
 from mslib.io.export import consensus_map
 from mslib.io.export.consensus_map import FeatureMap
-from mslib.io.samples.design import Design
 from mslib.stats.ions import ion_matrix, ion_numbers, sample_statistics
 from mslib.stats.lfq import levels_by_key
 
@@ -20,8 +19,8 @@ Rows = Iterator[tuple[pd.DataFrame, np.ndarray]]  # descriptions, with a row of 
 class Abundances:
     def __init__(self, source: FeatureMap) -> None:
         self.source = source
-        self.design = Design(source.labels.assign(sample=source.columns["sample"]))
-        self.samples = pd.factorize(self.design.sample)[0]
+        self.samples = pd.factorize(source.columns["sample"])[0]
+        self.fractions = source.columns["fraction_place"].to_numpy()
         self.runs = np.arange(len(self.samples))
 
     def of_features(self, *, identified: bool) -> Rows:
@@ -37,12 +36,12 @@ class Abundances:
         for features, cells in self._batches(identified, "ion"):
             ranked = features.sort_values(["ion", "intensity", "feature_id"], ascending=[True, False, True])
             parts = ranked["feature_id"].astype(str).groupby(ranked["ion"]).agg(",".join).to_numpy()
-            values = ion_matrix(cells, ion_numbers(features), self.runs, self.design.fraction)
+            values = ion_matrix(cells, ion_numbers(features), self.runs, self.fractions)
             yield ranked.drop_duplicates("ion").assign(parts=parts), self._with_samples(values)
 
     def of_groups(self) -> Rows:
         """Samples have the values of protein_matrix.tsv. Runs are quantified likewise, each fraction by itself."""
-        fractions = self.design.fraction
+        fractions = self.fractions
         for features, cells in self._batches(self.source.features.dropna(subset="protein_group"), "protein_group"):
             ions, cells = ion_numbers(features), cells[features["counted"].to_numpy()[cells["feature"]]]
             groups = features["protein_group"].groupby(ions).first().to_numpy(object)
@@ -58,7 +57,7 @@ class Abundances:
             yield features.groupby("protein_group", as_index=False)["contaminant"].any(), numbers
 
     def _with_samples(self, values: np.ndarray) -> np.ndarray:
-        statistics = sample_statistics(values, self.samples, self.design.fraction)
+        statistics = sample_statistics(values, self.samples, self.fractions)
         return np.hstack([values, statistics.reshape(len(values), -1)])
 
     def _batches(self, features: pd.DataFrame, key: str) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:

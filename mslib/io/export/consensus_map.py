@@ -42,7 +42,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class FeatureMap:
-    columns: pd.DataFrame  # those of the matrix: name, path, sample, size (how many values it has)
+    columns: pd.DataFrame  # those of the matrix: name, path, sample, fraction_place, size (how many values it has)
     labels: pd.DataFrame  # the sample sheet's, a row for each column
     # `consensus`; `charge` has its sign, and sequence, peptidoform and protein may be empty. If any is identified,
     # there are also the columns of `protein_groups`, and for mzTab `peptide_id`.

@@ -38,7 +38,7 @@ def write(stream: BinaryIO, source: FeatureMap) -> None:
     if len(source.identified):
         names, optional = ("PEH", "PEP", "peptide"), [_FEATURE_ID, _PEPTIDOFORM, _PROTEINS, _GROUP, _COUNTED]
         rows = values.of_features(identified=True)
-        if values.design.is_fractionated:  # a sample's value has to be the sum over all the features of an ion
+        if values.fractions.any():  # a sample's value has to be the sum over all the features of an ion
             rows, optional = values.of_ions(), [*optional, _FEATURE_IDS]
         write_text(stream, _section(source, names, _PEPTIDE, optional, rows, _peptide))
     if len(source.identified) < len(source.features):

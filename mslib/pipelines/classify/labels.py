@@ -8,7 +8,7 @@ import pandas as pd
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
-from mslib.io.samples.design import Design
+from mslib.steps.fractions import fraction_places
 
 
 class Labels(NamedTuple):
@@ -45,7 +45,7 @@ def choose_labels(design: pd.DataFrame, by: str | None, classes: str) -> Labels:
     """`classes` are the labels to compare, separated by commas, or nothing for all."""
     by, warnings = label_column(design, by), []
     of_sample = labels_of_samples(design, by)
-    has_replicates = design.index.nunique() > len(of_sample) and not Design(design).is_fractionated
+    has_replicates = design.index.nunique() > len(of_sample) and not fraction_places(design).any()
     if of_sample.value_counts().max() == 1 and has_replicates:
         warnings.append("Each class has one sample, so its runs are compared: the figures only show repeatability.")
         design = design.assign(_label=design[by], sample=design.index)
