@@ -34,7 +34,8 @@ def _pieces(source: FeatureMap) -> Iterator[str]:
         start += len(part.features)
         for feature, row, own in zip(part.features.itertuples(index=False), part.dense("intensity", width), chosen):
             peptide = feature.peptidoform or f"feature_{feature.feature_id}"
-            ion = f"{escape.line([feature.protein or peptide, peptide], ',')[:-1]},{abs(feature.charge)},NA,NA,L"
+            protein = feature.protein_group if getattr(feature, "counted", False) else feature.protein
+            ion = f"{escape.line([protein or peptide, peptide], ',')[:-1]},{abs(feature.charge)},NA,NA,L"
             values = zip(np.flatnonzero(own).tolist(), (row[own] * scale).tolist())
             yield "".join(f"{ion},{runs[at]},{value if value > 0 else 'NA'}\n" for at, value in values)
 
