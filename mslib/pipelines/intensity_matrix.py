@@ -82,12 +82,14 @@ def _relabelled(stored: StoredResult, sheet: str | None) -> pd.DataFrame:
     return design.set_axis(pd.Index(units))
 
 
-def read_matrix(engine: Engine, stored: StoredResult, sample_of: pd.Series, samples: Sequence[str]) -> SampleMatrix:
+def read_matrix(
+    engine: Engine, stored: StoredResult, sample_of: pd.Series, samples: Sequence[str], sheet: str | None = None
+) -> SampleMatrix:
     """Executors turn each m/z block into a dense block. `sample_of` gives the sample of each unit that is wanted."""
     layout = intensity_table_of(stored)
     size = sum(entry.size for entry in map(fs.stat, stored.part_paths(layout.table)) if entry)
-    sample_of, sheet = sample_of[~sample_of.index.duplicated()], stored.read("samples")
-    places = dict(zip(sheet["run"], fraction_places(sheet))) if layout.unit == "run" else {}
+    sample_of, design = sample_of[~sample_of.index.duplicated()], _relabelled(stored, sheet)
+    places = dict(zip(design["run"], fraction_places(design))) if layout.unit == "run" else {}
     fraction = np.array([places.get(unit, 0) for unit in sample_of.index], np.int64)
     summing = SampleSum(pd.Index(samples).get_indexer(sample_of), fraction)
     read = partial(_read_block, layout, sample_of.index, summing, len(samples))

@@ -33,6 +33,7 @@ from mslib.report.plots import (
 # In the order of the page: the state of the instrument, and then from the raw data to the conclusions.
 SECTIONS = (
     cohort.SECTION,
+    cohort.MALDI_SECTION,
     features.SECTION,
     screen.SECTION,
     maldi.SECTION,

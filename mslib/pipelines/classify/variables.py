@@ -26,7 +26,7 @@ def read_variables(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Their descriptions, and their (variables, samples) intensities. With `proteins`, they are protein groups."""
     if proteins is None:
-        matrix = read_matrix(engine, stored, sample_of, samples)
+        matrix = read_matrix(engine, stored, sample_of, samples, sheet)
         return read_features(stored, matrix.feature_ids), matrix.values
     design = design_of(stored, sheet)
     design = design[design.index.isin(sample_of.index)].assign(sample=sample_of.to_numpy())

@@ -38,7 +38,7 @@ def run_stages(
 ) -> None:
     samples = sample_of.unique().tolist() if amounts is None else amounts.index.tolist()
     with job.stage("read"):
-        matrix = _read(job, stored, sample_of, samples)
+        matrix = _read(job, stored, sheet, sample_of, samples)
     with job.stage("peptides"):
         features = _describe_features(job, stored, matrix.feature_ids, params)
         peptides = peptide_table(features, matrix.values)
@@ -57,13 +57,13 @@ def run_stages(
     copy_runs(job, stored, sheet)
 
 
-def _read(job: Job, stored: StoredResult, sample_of: pd.Series, samples: list[str]) -> SampleMatrix:
+def _read(job: Job, stored: StoredResult, sheet: str | None, sample_of: pd.Series, samples: list[str]) -> SampleMatrix:
     """The intensities, with the profiled `samples` first."""
     if others := sample_of[~sample_of.isin(samples)].unique().tolist():
         job.warnings.append(
             f"Samples that the targets file lacks are quantified, but not profiled: {some(others, 20)}."
         )
-    matrix = read_matrix(job.engine, stored, sample_of, samples + others)
+    matrix = read_matrix(job.engine, stored, sample_of, samples + others, sheet)
     if not len(matrix.feature_ids):
         raise MslibError(f"{stored.root} has no features to profile")
     return matrix

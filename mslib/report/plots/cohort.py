@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -188,7 +189,7 @@ def latest_updates(result: ResultView) -> pd.DataFrame | None:
 
 SECTION = Section(
     "Cohort",
-    ("consensus", "samples"),
+    ("consensus", "samples", "warps", "similarity"),
     plots=(
         Plot(
             "cohort",
@@ -209,3 +210,4 @@ SECTION = Section(
     ),
     concerns=concerns,
 )
+MALDI_SECTION = replace(SECTION, needs=("consensus", "samples", "spectra"))
