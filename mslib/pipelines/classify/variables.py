@@ -28,7 +28,7 @@ def read_variables(
     if proteins is None:
         matrix = read_matrix(engine, stored, sample_of, samples, sheet)
         return read_features(stored, matrix.feature_ids), matrix.values
-    design = design_of(stored, sheet, "subset" in job.plan.options)
+    design = design_of(stored, sheet, subset=True)  # `sample_of` has settled which runs take part
     design = design[design.index.isin(sample_of.index)].assign(sample=sample_of.to_numpy())
     levels = read_proteins(engine, stored, design, samples, proteins)
     marks = [is_contaminant(group, proteins) for group in levels.index]
