@@ -93,7 +93,7 @@ def read_matrix(
     """Executors turn each m/z block into a dense block. `sample_of` gives the sample of each unit that is wanted."""
     layout = intensity_table_of(stored)
     size = sum(entry.size for entry in map(fs.stat, stored.part_paths(layout.table)) if entry)
-    sample_of, design = sample_of[~sample_of.index.duplicated()], _relabelled(stored, sheet)
+    sample_of, design = sample_of[~sample_of.index.duplicated()], _relabelled(stored, sheet, subset=True)
     places = dict(zip(design["run"], fraction_places(design))) if layout.unit == "run" else {}
     fraction = np.array([places.get(unit, 0) for unit in sample_of.index], np.int64)
     summing = SampleSum(pd.Index(samples).get_indexer(sample_of), fraction)
