@@ -136,12 +136,14 @@ def _is_done(plan: Plan, request: dict[str, Any]) -> bool:
     # A result may state more than its job takes: that of `merge` says how its runs were detected.
     changed += [key for key in ("parameters", "options") if record[key] | request[key] != record[key]]
     what = f"the tables of an earlier {plan.job}" if plan.is_in_place else "a result"
-    advice = "Choose another --out, or replace it with --overwrite (work that still applies is reused)."
     if record["job"] in plan.could_extend and ("updates" in stored.tables or "parameters" not in changed):
-        advice = "Use --add to bring it up to date and keep its runs and feature ids, or choose another --out."
-        changed = []
+        raise UsageError(
+            f"{plan.out} already holds a result. Use --add to bring it up to date with these inputs and keep its runs "
+            "and feature ids, or choose another --out."
+        )
     raise UsageError(
-        f"{plan.out} already holds {what} that differs in its {(changed or ['inputs'])[0].replace('_', ' ')}. {advice}"
+        f"{plan.out} already holds {what} that differs in its {(changed or ['inputs'])[0].replace('_', ' ')}. "
+        "Choose another --out, or replace it with --overwrite (work that still applies is reused)."
     )
 
 
