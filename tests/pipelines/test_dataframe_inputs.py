@@ -57,7 +57,7 @@ def test_features_and_a_sheet(no_jvm, features, tmp_path):
 def test_the_same_rows_are_no_change_and_other_rows_are(no_jvm, features, tmp_path):
     first = mslib.lcms(no_jvm, features, out := tmp_path / "result")
     assert mslib.lcms(no_jvm, shuffled(features), out).manifest == first.manifest
-    with pytest.raises(mslib.UsageError, match="differs in its inputs"):
+    with pytest.raises(mslib.UsageError, match="Use --add"):
         mslib.lcms(no_jvm, features[1:], out)
     assert len(mslib.lcms(no_jvm, features[1:], out, overwrite=True).to_pandas("mastermap")) == len(features) - 1
     assert len(list((out / "_work/inputs").iterdir())) == 3
