@@ -46,6 +46,7 @@ from mslib.scans import PeakMap
 
 COLUMNS = ["mz", "rt", "rt_start", "rt_end", "intensity", "score"]
 # All of these values are empirical.
+MIN_SCORE = -5.0  # below it, few values of real runs agreed with those from the other half of the scans
 # The intensity noise that is assumed. Higher values accept more distorted peaks, and more interference.
 RELATIVE_NOISE, SHOT_NOISE_LODS = 0.11, 8.0  # as in IntensityNoise; the second is in detection limits
 MAX_MZ_ERROR_SQUARED = 0.2  # Da²; 0.45 Da keeps the search within one nominal mass
@@ -83,10 +84,10 @@ def extract_ions(
 ) -> pd.DataFrame:
     """A row of COLUMNS for each target, under its index; all NaN where there is no signal.
 
-    Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, and the
-    seconds for which the ion was seen before (`front`) and after (`tail`) its apex. They do not compete with each
-    other, so decoys can go among them. `detected` has `rt_start` and `rt_end` too. `score` is like the log odds that
-    the ion is there.
+    Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, an
+    `rt_tolerance` of their own, and the seconds for which the ion was seen before (`front`) and after (`tail`) its
+    apex. They do not compete with each other, so decoys can go among them. `detected` has `rt_start` and `rt_end` too.
+    `score` is like the log odds that the ion is there.
     """
     found = np.full((len(targets), len(COLUMNS)), np.nan)
     interval = scan_interval(peaks)
@@ -106,11 +107,12 @@ def extract_ions(
 
         sought = _ions(targets, fwhm, interval)
         sought["mz_variance"] = (mz_tolerance.at(sought["mz"]) / TOLERANCE_SIGMAS) ** 2
-        reach = rt_tolerance + FIT_WIDTHS * sought["fwhm"]
+        sought["rt_tolerance"] = np.nan_to_num(_column(targets, "rt_tolerance"), nan=rt_tolerance)
+        reach = sought["rt_tolerance"] + FIT_WIDTHS * sought["fwhm"]
         sought["start"], sought["stop"] = np.searchsorted(peaks.rt, [sought["rt"] - reach, sought["rt"] + reach])
         order = np.argsort(sought["mz"], kind="stable")
         cells = np.zeros((ISOTOPES, len(peaks.rt)), CELL)
-        _extract(run, explained, sought, order, float(rt_tolerance), envelope, cells, found.view(_FOUND)[:, 0])
+        _extract(run, explained, sought, order, envelope, cells, found.view(_FOUND)[:, 0])
         found[_is_detected(sought, found[:, COLUMNS.index("rt")], features, mz_tolerance)] = np.nan
         if not run.scatter.unit_resolution:
             found[:, COLUMNS.index("intensity")] *= np.where(
@@ -205,7 +207,6 @@ def _extract(
     explained: np.ndarray,
     targets: np.ndarray,
     order: np.ndarray,
-    rt_tolerance: float,
     envelope: np.ndarray,
     cells: np.ndarray,
     found: np.ndarray,
@@ -219,7 +220,7 @@ def _extract(
         for k in range(1, min(isotopes, ISOTOPES)):
             _extract_xic(run, explained, target, envelope[k].mz, cells[k])
         _subtract_baseline(run, target, cells[0])
-        score, rt, height = fit_peak_model(run.scans, cells[: min(isotopes, ISOTOPES)], envelope, target, rt_tolerance)
+        score, rt, height = fit_peak_model(run.scans, cells[: min(isotopes, ISOTOPES)], envelope, target)
         if height > 0:
             row.score, row.rt = score, rt
             _integrate(run, cells, envelope[:isotopes], target, height, row)

@@ -55,7 +55,7 @@ EMPTY, FREE, FEATURE_ISOTOPE, FEATURE_MONOISOTOPIC = range(4)
 TARGET = np.dtype(
     (
         np.record,
-        [(name, "f8") for name in ("mz", "mz_variance", "rt", "fwhm", "ratio", "front", "tail")]
+        [(name, "f8") for name in ("mz", "mz_variance", "rt", "rt_tolerance", "fwhm", "ratio", "front", "tail")]
         + [(name, "i8") for name in ("charge", "start", "stop")],
     )
 )
@@ -80,9 +80,10 @@ def gaussian(offset: float, fwhm: float) -> float:
 
 @bare_kernel
 def fit_peak_model(
-    scans: np.ndarray, cells: np.ndarray, envelope: np.ndarray, target: Any, rt_tolerance: float
+    scans: np.ndarray, cells: np.ndarray, envelope: np.ndarray, target: Any
 ) -> tuple[float, float, float]:
     """The score, apex time and monoisotopic height of the best fit within the retention-time tolerance."""
+    rt_tolerance = target.rt_tolerance
     steps = int(min(rt_tolerance / (RT_STEP * target.fwhm), MAX_RT_STEPS)) + 1
     best, best_rt, best_height = -np.inf, np.nan, 0.0
     for step in range(-steps, steps + 1):

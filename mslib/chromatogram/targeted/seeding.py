@@ -1,0 +1,129 @@
+"""Extracts ions that are known to be in a run, such as identified peptides, although no feature was detected for them.
+
+A seed is an ion's m/z and charge, and a time at which it elutes. Nearly all seeds are present, so a false discovery
+rate would let any noise pass. What is limited instead is the share of decoy masses that would get a value.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mslib._arrays import ranges
+from mslib._jit import kernel
+from mslib.chromatogram.detect.isotope_fit import envelope_over_monoisotopic
+from mslib.chromatogram.instrument.mass_precision import CARBON_13
+from mslib.chromatogram.instrument.mz_error import MATCH_CHI_SQUARE, TOLERANCE_SIGMAS
+from mslib.chromatogram.peak_width_and_noise import USUAL_WIDTH, scan_interval
+from mslib.chromatogram.targeted.extraction import COLUMNS, MIN_SCORE, extract_ions
+from mslib.chromatogram.targeted.run_maps import RunMaps, Search
+from mslib.params.base import Tolerance
+
+# Peak widths between a seed's time and the apex, at most. It is four standard deviations of a spectrum that is taken
+# anywhere on a peak, whose own is 0.42 widths.
+APEX_REACH = 1.7
+_WIDTHS = (1.0, 0.5, 2.0)  # that are tried, relative to the expected one; they span nearly all peaks of a real run
+_DECOYS = 2000  # in a run, at least; twenty of them then lie above a threshold of 1%
+# In Da. Peptide masses form clusters 1.0005 Da apart and about 0.1 Da wide (Mann, ASMS 1995), and decoys have to lie
+# among them. They keep clear of the ion's own isotopes, and close enough to share its background.
+_DECOY_SHIFTS = np.add.outer(
+    0.012 * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4]), 1.0005 * np.outer(np.arange(6, 100, 2), [-1, 1]).ravel()
+).ravel()
+# A feature at a seed's second isotope is that ion's, unless it is this many times as intense as the ion's isotopes
+# should be. Empirical: averagine errs by less.
+_MAX_OVER_ISOTOPES = 2.0
+NONE = -1
+
+
+def extract_seeds(
+    maps: RunMaps, seeds: pd.DataFrame, detected: pd.DataFrame, tolerance: Tolerance, decoy_rate: float
+) -> pd.DataFrame:
+    """The seeds that are found, under their index: COLUMNS, `fwhm`, `polarity` and `supersedes`.
+
+    Seeds are targets as for `extract_ions`, with `is_precursor` set if the ion was picked for a spectrum at that time.
+    Detection sometimes misses an ion's first isotope, and reports the others as a feature.
+    Then `supersedes` is that feature's label in `detected`, and otherwise NONE. A feature that
+    `is_claimed` is known to be an ion of its own.
+    """
+    found, decoys = [pd.DataFrame(columns=[*COLUMNS, "fwhm", "polarity", "supersedes"], dtype=float)], [np.zeros(0)]
+    seeds = seeds.assign(fwhm=seeds["fwhm"].fillna(detected["fwhm"].median()))
+    for search in maps.searches(seeds, detected):
+        if count := len(search.targets):
+            both = pd.concat([search.targets, _decoys(search, -(-_DECOYS // len(seeds)))], ignore_index=True)
+            both = _extract(search, both.fillna({"fwhm": USUAL_WIDTH * scan_interval(search.peaks)}), tolerance)
+            found.append(both[:count].set_axis(search.targets.index).assign(polarity=search.raw.series.polarity))
+            decoys.append(both["score"].to_numpy()[count:])
+    values = pd.concat(found[1:] or found).astype({"supersedes": int})
+    return values[values["score"] > score_to_beat(np.concatenate(decoys), decoy_rate)]
+
+
+def score_to_beat(decoys: np.ndarray, rate: float) -> float:
+    """A higher score has an empirical p-value, (decoys that reach it + 1) / (decoys + 1), of at most `rate`."""
+    allowed = int(rate * (len(decoys) + 1)) - 1
+    descending = np.sort(np.append(np.fmax(decoys, MIN_SCORE), MIN_SCORE))[::-1]
+    return float(descending[allowed]) if allowed >= 0 else np.inf
+
+
+def _decoys(search: Search, for_each: int) -> pd.DataFrame:
+    seeds, mz = search.targets, search.raw.mz
+    decoys = seeds.iloc[np.repeat(np.arange(len(seeds)), min(for_each, len(_DECOY_SHIFTS)))]
+    decoys = decoys.assign(mz=decoys["mz"] + np.resize(_DECOY_SHIFTS, len(decoys)) / np.maximum(decoys["charge"], 1))
+    return decoys[decoys["mz"].between(mz.min(), mz.max())]
+
+
+def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
+    found = _best_fit(search, targets, search.detected, tolerance).assign(supersedes=NONE)
+    suspects = _at_second_isotope(targets, search.detected[~search.detected["is_claimed"]], tolerance)
+    if len(suspects):
+        whole = _best_fit(search, targets.loc[suspects.index], search.detected.drop(suspects.unique()), tolerance)
+        mass = (targets["mz"] * targets["charge"])[suspects.index].to_numpy()
+        isotopes = whole["intensity"] * (1 - 1 / envelope_over_monoisotopic(mass))
+        is_own = search.detected["intensity"][suspects].to_numpy() <= _MAX_OVER_ISOTOPES * isotopes
+        found.loc[whole.index[is_own]] = whole.assign(supersedes=suspects)[is_own]
+    return found.assign(score=found["score"] - targets["is_precursor"] * _precursor_misfit(search, targets, tolerance))
+
+
+def _precursor_misfit(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
+    """A precursor shows in a survey scan next to its spectrum. This is the log likelihood lost in the better one."""
+    peaks, mz = search.peaks, targets["mz"].to_numpy()
+    after, chi_square = np.searchsorted(peaks.rt, targets["rt"].to_numpy()), np.full(len(mz), float(MATCH_CHI_SQUARE))
+    for scan in np.clip([after - 1, after], 0, len(peaks.rt) - 1):
+        point = _nearest_points(peaks.mz, peaks.offsets[scan], peaks.offsets[scan + 1], mz)
+        spread = np.hypot(search.precision.deviation(mz, peaks.intensity[point]), tolerance.at(mz) / TOLERANCE_SIGMAS)
+        chi_square = np.where(point < 0, chi_square, np.fmin(chi_square, ((peaks.mz[point] - mz) / spread) ** 2))
+    return chi_square / 2
+
+
+@kernel
+def _nearest_points(mz: np.ndarray, starts: np.ndarray, stops: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted m/z, the nearest centroid between its start and stop, or -1 if there is none."""
+    points = np.full(len(wanted), -1)
+    for at in range(len(wanted)):
+        if starts[at] < stops[at]:
+            above = min(starts[at] + np.searchsorted(mz[starts[at] : stops[at]], wanted[at]), stops[at] - 1)
+            below = max(above - 1, starts[at])
+            points[at] = below if mz[below] + mz[above] > 2 * wanted[at] else above
+    return points
+
+
+def _best_fit(search: Search, targets: pd.DataFrame, detected: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
+    """The score is NaN where nothing was found."""
+    tried = pd.concat([targets.assign(fwhm=it * targets["fwhm"]) for it in _WIDTHS], ignore_index=True)
+    tried["rt_tolerance"] = APEX_REACH * np.maximum(tried["fwhm"], np.tile(targets["fwhm"], len(_WIDTHS)))
+    found = extract_ions(search.peaks, tried, tolerance, np.nan, detected, search.precision).assign(fwhm=tried["fwhm"])
+    is_near = (found["mz"] - tried["mz"]).abs() <= tolerance.at(tried["mz"].to_numpy())
+    found["score"] = found["score"].where(is_near & (found["intensity"] > 0))
+    best = found["score"].fillna(-np.inf).to_numpy().reshape(len(_WIDTHS), -1).argmax(axis=0)
+    return found.iloc[best * len(targets) + np.arange(len(targets))].set_axis(targets.index)
+
+
+def _at_second_isotope(targets: pd.DataFrame, detected: pd.DataFrame, tolerance: Tolerance) -> pd.Series:
+    """For the targets that have one, the label of the feature of their charge that elutes there with them."""
+    detected, (charge, rt, fwhm) = detected.sort_values("mz"), targets[["charge", "rt", "fwhm"]].to_numpy(float).T
+    mz = targets["mz"].to_numpy() + CARBON_13 / np.maximum(charge, 1)
+    first, stop = np.searchsorted(detected["mz"], [mz - tolerance.at(mz), mz + tolerance.at(mz)])
+    target, near = np.repeat(np.arange(len(mz)), stop - first), detected.iloc[ranges(first, stop)]
+    away = np.abs(near["rt"].to_numpy() - rt[target])
+    fits = (near["charge"].to_numpy() == charge[target]) & (charge[target] > 0) & (away <= APEX_REACH * fwhm[target])
+    labels = pd.Series(near.index[fits], targets.index[target[fits]]).iloc[np.argsort(away[fits], kind="stable")]
+    return labels[~labels.index.duplicated()]
