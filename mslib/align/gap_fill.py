@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -11,13 +9,12 @@ from mslib._arrays import ranges
 from mslib.align.link.fdr import posterior_errors, q_values
 from mslib.align.rt.drift_search import DECOY_SHIFT
 from mslib.align.rt.warp import Warp
-from mslib.chromatogram.instrument.scan_layout import best_scan_kind
-from mslib.chromatogram.preparation import prepare_peak_map
-from mslib.chromatogram.targeted.extraction import COLUMNS, extract_ions
+from mslib.align.seeds import MassScale
+from mslib.chromatogram.targeted.extraction import COLUMNS, MIN_SCORE, extract_ions
+from mslib.chromatogram.targeted.run_maps import RunMaps
+from mslib.chromatogram.targeted.seeding import APEX_REACH, NONE, extract_seeds
 from mslib.mz import channel
 from mslib.params.base import Tolerance
-from mslib.params.detect import DetectParams
-from mslib.params.screen import ScreenParams
 from mslib.scans import PeakMap
 
 NO_SIGNAL, REJECTED, OUTSIDE, RUN_FAILED, NOT_ATTEMPTED, BELOW_THRESHOLD, IN_ANOTHER_ROW = range(7)
@@ -29,7 +26,6 @@ FILLED = -1
 # The highest local FDR at which a positive and a negative score pass. Empirical: higher values fill more faint peaks,
 # and more noise.
 _MAX_PEP_POSITIVE, _MAX_PEP_NEGATIVE = 1 / 3, 0.2
-_MIN_SCORE = -5.0  # empirical: below it, few values of real runs agreed with those from the other half of the scans
 # A decoy in time lies this many search windows plus this many peak widths early. Empirical: it must clear the front of
 # the target's peak, and still have a similar background.
 _DECOY_WINDOWS, _DECOY_PEAK_WIDTHS = 3, 4
@@ -39,39 +35,55 @@ _SAME_SIGNAL_MZ, _SAME_SIGNAL_NEIGHBOURS = 3e-6, 5
 
 
 def fill_gaps(
-    peak_maps: Sequence[PeakMap],
+    maps: RunMaps,
     targets: pd.DataFrame,
     detected: pd.DataFrame,
     warp: Warp,
     windows: tuple[Tolerance, float],
     fdr: float,
-    params: DetectParams,
-    screen: ScreenParams | None = None,
 ) -> pd.DataFrame:
-    """For each target (consensus mz, rt, charge, ...), the extracted values and a `reason`: FILLED, or why not."""
+    """For each target (consensus mz, rt, charge, ...), the extracted values and a `reason`: FILLED, or why not.
+
+    A target that `is_planned` has the time of a seed, which need not be that of its apex.
+    """
     rt = warp.unaligned_time(targets["rt"].to_numpy())
-    targets = targets.assign(rt=rt, mz=targets["mz"] / warp.mz_factor(targets["mz"].to_numpy(), rt))
+    targets = targets.assign(rt=rt, mz=_observed_mz(targets["mz"].to_numpy(), rt, warp))
+    is_planned = targets.get("is_planned", pd.Series(False, targets.index))
+    if is_planned.any():
+        fwhm = detected["fwhm"].median()
+        targets["fwhm"] = targets["fwhm"].mask(is_planned, fwhm)
+        targets["rt_tolerance"] = np.where(is_planned, np.hypot(windows[1], APEX_REACH * fwhm), np.nan)
     found = pd.DataFrame(np.nan, targets.index, COLUMNS).assign(reason=OUTSIDE, decoy=np.nan)
-    channels = channel(pd.DataFrame([peaks.series._asdict() for peaks in peak_maps]))
-    for own_channel in np.unique(channels):
-        maps = [peaks for peaks, it in zip(peak_maps, channels) if it == own_channel]
-        wanted, features = targets[channel(targets) == own_channel], detected[channel(detected) == own_channel]
-        owner = best_scan_kind(maps, wanted["mz"].to_numpy(), wanted["rt"].to_numpy())
-        for number in np.unique(owner[owner >= 0]):
-            peaks, precision = prepare_peak_map(maps[number], params.mz_tolerance, params.noise, screen)[:2]
-            margin = np.nan_to_num(wanted["fwhm"].to_numpy(np.float64)) / 2
-            sought = wanted[(owner == number) & wanted["rt"].between(peaks.rt[0] - margin, peaks.rt[-1] + margin)]
-            both = pd.concat([sought, _decoys(sought, windows[1], maps[number])])
-            both = extract_ions(peaks, both, *windows, features, precision)
-            found.loc[sought.index, COLUMNS] = both.iloc[: len(sought)]
-            found.loc[sought.index, "decoy"] = both["score"].iloc[len(sought) :]
-            reason = np.where(both["score"].iloc[: len(sought)].isna(), NO_SIGNAL, BELOW_THRESHOLD)
-            found.loc[sought.index, "reason"] = np.where(_is_taken(sought, features, windows), IN_ANOTHER_ROW, reason)
+    for peaks, precision, raw, sought, features in maps.searches(targets, detected):
+        both = pd.concat([sought, _decoys(sought, windows[1], raw)])
+        both = extract_ions(peaks, both, *windows, features, precision)
+        found.loc[sought.index, COLUMNS] = both.iloc[: len(sought)]
+        found.loc[sought.index, "decoy"] = both["score"].iloc[len(sought) :]
+        reason = np.where(both["score"].iloc[: len(sought)].isna(), NO_SIGNAL, BELOW_THRESHOLD)
+        found.loc[sought.index, "reason"] = np.where(_is_taken(sought, features, windows), IN_ANOTHER_ROW, reason)
     min_score = threshold(found["score"].to_numpy(), found["decoy"].to_numpy(), fdr)
     accepted = (found["score"] >= min_score) & (found["intensity"] > 0)
     found.loc[accepted, "reason"] = IN_ANOTHER_ROW
-    found.loc[_deduplicate(found[accepted], targets), "reason"] = FILLED
+    # A planned feature may never be written, so it must not take a signal from one that is.
+    ranked = found.assign(score=found["score"].rank() - len(found) * is_planned)
+    found.loc[_deduplicate(ranked[accepted], targets), "reason"] = FILLED
     return found.drop(columns="decoy")
+
+
+def fill_seeds(
+    maps: RunMaps, seeds: pd.DataFrame, detected: pd.DataFrame, warp: Warp, scale: MassScale, decoy_rate: float
+) -> pd.DataFrame:
+    """The seeds that are found, with the columns of `extract_seeds`. They have a true m/z, and the run's own time."""
+    seeds = seeds.sort_values(["mz", "rt"], kind="stable")  # each seed's decoys follow from its place among them
+    seeds = seeds.assign(mz=_observed_mz(scale.factor * seeds["mz"].to_numpy(), seeds["rt"].to_numpy(), warp))
+    found = extract_seeds(maps, seeds, detected, scale.tolerance, decoy_rate)
+    found = found.join(seeds.drop(columns=found.columns, errors="ignore"))
+    found = found.loc[_deduplicate(found, found)].sort_values("score", ascending=False, kind="stable")
+    return found[(found["supersedes"] == NONE) | ~found["supersedes"].duplicated()]
+
+
+def _observed_mz(mz: np.ndarray, rt: np.ndarray, warp: Warp) -> np.ndarray:
+    return mz / warp.mz_factor(mz, rt)
 
 
 def threshold(scores: np.ndarray, decoys: np.ndarray, fdr: float) -> float:
@@ -81,8 +93,8 @@ def threshold(scores: np.ndarray, decoys: np.ndarray, fdr: float) -> float:
     A negative score is evidence against a peak of ideal shape, but real faint peaks get such scores too. They pass
     only if most targets seem present, and at a stricter local FDR.
     """
-    scores, decoys = (np.sort(np.where(it > _MIN_SCORE, it, _MIN_SCORE)) for it in (scores, decoys))
-    distinct, counts = np.unique(scores[scores > _MIN_SCORE], return_counts=True)
+    scores, decoys = (np.sort(np.where(it > MIN_SCORE, it, MIN_SCORE)) for it in (scores, decoys))
+    distinct, counts = np.unique(scores[scores > MIN_SCORE], return_counts=True)
     if not len(distinct):
         return np.inf
     median_decoy = np.median(decoys)

@@ -94,7 +94,15 @@ class FillParams:
     )
     min_share: float = setting(
         0.05,
-        "Gap filling is tried for consensus features that were detected in at least this share of the runs",
+        "Gap filling is tried for consensus features that were detected in at least this share of the runs, "
+        "counted within each fraction",
+        low=0,
+        high=1,
+    )
+    seed_decoy_rate: float = setting(
+        0.015,
+        "With `--ids`, an identified ion without a feature gets a value if at most this share of decoy masses would; "
+        "0 turns that off",
         low=0,
         high=1,
     )

@@ -40,7 +40,7 @@ LINKED_COLUMNS = {
     **dict.fromkeys(["mz", "mz_observed", "partition_mz", "rt", "rt_aligned", "rt_start", "rt_end"], "float64"),
     **dict.fromkeys(["intensity", "intensity_normalized", "faims_cv", "link_q", "link_pep"], "float64"),
     **dict.fromkeys(["fwhm", "isotope_ratio", "mz_error", "quality", "weight"], "float32"),
-    **dict.fromkeys(["frozen", "filled", "saturated"], "bool"),
+    **dict.fromkeys(["frozen", "filled", "seeded", "saturated"], "bool"),
     "group": "int64",
     "polarity": "int8",
 }

@@ -4,6 +4,7 @@ import pytest
 
 from mslib.align.gap_fill import FILLED, REASONS, fill_gaps, threshold
 from mslib.align.rt.warp import Warp
+from mslib.chromatogram.targeted.run_maps import RunMaps
 from mslib.params.base import Tolerance
 from mslib.params.detect import DetectParams
 from tests.chromatogram.drawn_runs import TIMES, area, draw, envelope, peak
@@ -38,7 +39,7 @@ def sought(lines, places, detected=(), **shape):
     targets = pd.DataFrame(places, columns=["mz", "charge", "rt"]).assign(fwhm=8.0, **shape)
     detected = pd.DataFrame(list(detected), columns=["mz", "charge", "rt", "rt_start", "rt_end"])
     windows = Tolerance(4, "ppm"), 4.0
-    return fill_gaps([draw(lines)], targets, detected, Warp.identity(0, 200), windows, 0.1, DetectParams())
+    return fill_gaps(RunMaps([draw(lines)], DetectParams()), targets, detected, Warp.identity(0, 200), windows, 0.1)
 
 
 def test_peaks_that_tail_for_minutes_are_filled_with_their_tails():

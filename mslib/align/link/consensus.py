@@ -11,6 +11,19 @@ from mslib.stats.groups import Groups
 _PER_FEATURE = ("polarity", "faims_cv", "time_shift")
 
 
+def is_measured(rows: pd.DataFrame) -> np.ndarray:
+    """The values that stand by themselves: detected or seeded. The others were filled in at the place of those."""
+    measured = ~rows["filled"].to_numpy(bool)
+    return measured | rows["seeded"].eq(True).to_numpy(bool) if "seeded" in rows else measured
+
+
+def without_orphans(rows: pd.DataFrame) -> pd.DataFrame:
+    """A gap-filled value goes with the last measured one of its consensus feature."""
+    if (measured := is_measured(rows)).all():
+        return rows
+    return rows[measured | rows["feature_id"].isin(rows["feature_id"][measured])].reset_index(drop=True)
+
+
 def number_rows(rows: pd.DataFrame, rates: ErrorRates, first_id: int) -> pd.DataFrame:
     """Cut the uncertain links of a block, and number its new consensus features from `first_id` in order of m/z.
 
@@ -30,17 +43,17 @@ def number_rows(rows: pd.DataFrame, rates: ErrorRates, first_id: int) -> pd.Data
         cut_from=ids[rejected],
         **{name: np.where(filled, np.nan, values) for name, values in errors.items()},
     )
-    # A gap-filled value is dropped if no detected feature is left in its consensus feature.
-    return rows[np.bincount(label, ~filled)[label] > 0].reset_index(drop=True) if filled.any() else rows
+    return without_orphans(rows)
 
 
 def consensus_of(rows: pd.DataFrame) -> pd.DataFrame:
     """The median m/z, retention time and intensity and the commonest charge, indexed by `feature_id`.
 
-    Gap-filled values count only in `n_runs`, because they were extracted at the consensus position.
+    Gap-filled values count only in `n_runs`, because they were extracted at the consensus position, unless they
+    were seeded.
     """
     code, ids = pd.factorize(rows["feature_id"].to_numpy(), sort=True)
-    is_filled = rows["filled"].to_numpy(bool)
+    is_filled = ~is_measured(rows)
     detected, members = (np.flatnonzero(~is_filled), code[~is_filled]) if is_filled.any() else (slice(None), code)
     by_feature = Groups(members, len(ids))
     sources = {"mz": "mz", "rt": "rt_aligned", "intensity": "intensity_normalized"}

@@ -32,6 +32,7 @@ _DECOY_SHIFTS = np.add.outer(
 # A feature at a seed's second isotope is that ion's, unless it is this many times as intense as the ion's isotopes
 # should be. Empirical: averagine errs by less.
 _MAX_OVER_ISOTOPES = 2.0
+_MUCH_LARGER = 1.5  # empirical: two fits of one whole peak differ by less
 NONE = -1
 
 
@@ -45,16 +46,21 @@ def extract_seeds(
     Then `supersedes` is that feature's label in `detected`, and otherwise NONE. A feature that
     `is_claimed` is known to be an ion of its own.
     """
-    found, decoys = [pd.DataFrame(columns=[*COLUMNS, "fwhm", "polarity", "supersedes"], dtype=float)], [np.zeros(0)]
+    found, decoys = list[tuple[Search, pd.DataFrame]](), [np.zeros(0)]
     seeds = seeds.assign(fwhm=seeds["fwhm"].fillna(detected["fwhm"].median()))
     for search in maps.searches(seeds, detected):
         if count := len(search.targets):
             both = pd.concat([search.targets, _decoys(search, -(-_DECOYS // len(seeds)))], ignore_index=True)
             both = _extract(search, both.fillna({"fwhm": USUAL_WIDTH * scan_interval(search.peaks)}), tolerance)
-            found.append(both[:count].set_axis(search.targets.index).assign(polarity=search.raw.series.polarity))
+            found.append((search, both[:count].set_axis(search.targets.index)))
             decoys.append(both["score"].to_numpy()[count:])
-    values = pd.concat(found[1:] or found).astype({"supersedes": int})
-    return values[values["score"] > score_to_beat(np.concatenate(decoys), decoy_rate)]
+    lowest = score_to_beat(np.concatenate(decoys), decoy_rate)
+    values = [
+        _whole_peaks(search, it[it["score"] > lowest], tolerance).assign(polarity=search.raw.series.polarity)
+        for search, it in found
+    ]
+    nothing = pd.DataFrame(columns=[*COLUMNS, "fwhm", "polarity", "supersedes"], dtype=float)
+    return pd.concat([it for it in values if len(it)] or [nothing]).astype({"supersedes": int})
 
 
 def score_to_beat(decoys: np.ndarray, rate: float) -> float:
@@ -73,7 +79,7 @@ def _decoys(search: Search, for_each: int) -> pd.DataFrame:
 
 def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
     found = _best_fit(search, targets, search.detected, tolerance).assign(supersedes=NONE)
-    suspects = _at_second_isotope(targets, search.detected[~search.detected["is_claimed"]], tolerance)
+    suspects = _at_second_isotope(targets, search.detected[search.detected["is_claimed"] == 0], tolerance)
     if len(suspects):
         whole = _best_fit(search, targets.loc[suspects.index], search.detected.drop(suspects.unique()), tolerance)
         mass = (targets["mz"] * targets["charge"])[suspects.index].to_numpy()
@@ -81,6 +87,26 @@ def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.
         is_own = search.detected["intensity"][suspects].to_numpy() <= _MAX_OVER_ISOTOPES * isotopes
         found.loc[whole.index[is_own]] = whole.assign(supersedes=suspects)[is_own]
     return found.assign(score=found["score"] - targets["is_precursor"] * _precursor_misfit(search, targets, tolerance))
+
+
+def _whole_peaks(search: Search, found: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
+    """A spectrum may come from the foot of a peak. So each value moves on to a much larger one that it touches."""
+    found, moving = found.copy(), found.index
+    detected = search.detected[~search.detected.index.isin(found["supersedes"])]
+    while len(moving):
+        here, seeds = found.loc[moving], search.targets.loc[moving]
+        width = np.fmax(seeds["fwhm"], here["fwhm"])
+        steps = [seeds.assign(rt=here["rt"] + side * APEX_REACH * width, fwhm=width) for side in (-1, 1)]
+        there = _best_fit(search, pd.concat(steps), detected, tolerance)
+        here = pd.concat([here, here])
+        touches = (there["rt_start"] <= here["rt_end"]) & (there["rt_end"] >= here["rt_start"])
+        is_better = touches & (there["score"] > 0) & (there["intensity"] > _MUCH_LARGER * here["intensity"])
+        there = there.assign(
+            rt_start=np.minimum(there["rt_start"], here["rt_start"]), rt_end=np.maximum(there["rt_end"], here["rt_end"])
+        )[is_better].sort_values("intensity", kind="stable")
+        there = there[~there.index.duplicated(keep="last")].drop(columns="score")
+        found.loc[moving := there.index, there.columns] = there
+    return found
 
 
 def _precursor_misfit(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
@@ -109,7 +135,7 @@ def _nearest_points(mz: np.ndarray, starts: np.ndarray, stops: np.ndarray, wante
 def _best_fit(search: Search, targets: pd.DataFrame, detected: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
     """The score is NaN where nothing was found."""
     tried = pd.concat([targets.assign(fwhm=it * targets["fwhm"]) for it in _WIDTHS], ignore_index=True)
-    tried["rt_tolerance"] = APEX_REACH * np.maximum(tried["fwhm"], np.tile(targets["fwhm"], len(_WIDTHS)))
+    tried["rt_tolerance"] = APEX_REACH * np.maximum(tried["fwhm"].to_numpy(), np.tile(targets["fwhm"], len(_WIDTHS)))
     found = extract_ions(search.peaks, tried, tolerance, np.nan, detected, search.precision).assign(fwhm=tried["fwhm"])
     is_near = (found["mz"] - tried["mz"]).abs() <= tolerance.at(tried["mz"].to_numpy())
     found["score"] = found["score"].where(is_near & (found["intensity"] > 0))

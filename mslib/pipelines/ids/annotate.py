@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mslib.align.link.id_transfer import assign_identifications, transfer_identifications
+from mslib.align.link.id_transfer import Assignment, assign_identifications, transfer_identifications
 from mslib.align.mz_blocks import MzBlocks
 from mslib.params.base import Tolerance
 from mslib.params.ids import IdsParams
@@ -55,15 +55,19 @@ class BlockIds:
         tolerance = linked.model.windows[0] if linked and linked.model else None
         return cls(job.draft, store, params, frozenset(stored), frozenset(featureless), tolerance)
 
-    def annotate(
-        self, block: int, mastermap: pd.DataFrame, consensus: pd.DataFrame
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Both tables with their identification columns. Writes the block's part of `identifications`."""
+    def assign(self, block: int, mastermap: pd.DataFrame) -> tuple[pd.DataFrame, Assignment]:
+        """The block's matches, and their places among its values."""
         ids, link_tolerance = self._read(block), self.link_tolerance
         wider = link_tolerance and link_tolerance.at(_PEPTIDE_MZ) > _USUAL_TOLERANCE.at(_PEPTIDE_MZ)
         tolerance = self.params.mz_tolerance or (link_tolerance if wider else None) or _USUAL_TOLERANCE
         scatter = None if self.params.mz_tolerance else link_tolerance
-        assigned, loose = assign_identifications(mastermap, ids, tolerance, self.params.rt_tolerance, scatter)
+        return ids, assign_identifications(mastermap, ids, tolerance, self.params.rt_tolerance, scatter)
+
+    def annotate(
+        self, block: int, mastermap: pd.DataFrame, consensus: pd.DataFrame
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Both tables with their identification columns. Writes the block's part of `identifications`."""
+        ids, (assigned, loose) = self.assign(block, mastermap)
         peptides, marks = transfer_identifications(mastermap, ids, assigned)
         if len(ids):
             found = mastermap[["feature_id", "mz"]].astype({"feature_id": "Int64"}).reset_index(drop=True)

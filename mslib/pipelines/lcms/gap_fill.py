@@ -6,7 +6,6 @@ once, and the values that are found are regrouped by block again, to be written 
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -15,35 +14,52 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from mslib.align.gap_fill import FILLED, NOT_ATTEMPTED, REASONS, REJECTED, RUN_FAILED, fill_gaps
-from mslib.align.link.consensus import consensus_of
-from mslib.align.link.model import LinkModel
-from mslib.align.link.table import MZ, RT
+from mslib.align.gap_fill import (
+    BELOW_THRESHOLD,
+    FILLED,
+    IN_ANOTHER_ROW,
+    NOT_ATTEMPTED,
+    REASONS,
+    REJECTED,
+    RUN_FAILED,
+    fill_gaps,
+    fill_seeds,
+)
+from mslib.align.link.consensus import without_orphans
 from mslib.align.rt.warp import Warp
+from mslib.chromatogram.targeted.run_maps import RunMaps
+from mslib.chromatogram.targeted.seeding import NONE
 from mslib.errors import InputError
-from mslib.mz import REFERENCE_MZ
-from mslib.params.base import Tolerance
+from mslib.io.samples.design import Design
 from mslib.params.lcms import LcmsParams
 from mslib.params.screen import ScreenParams
-from mslib.pipelines.mastermap.build import WriteBlock
+from mslib.pipelines.ids.annotate import BlockIds
+from mslib.pipelines.lcms.fill_plan import SHAPE, FillPlan, Seeding, plan_filling
+from mslib.pipelines.lcms.identified_seeds import identified_ions
+from mslib.pipelines.mastermap.build import Cohort, WriteBlock
 from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
-from mslib.results.store import Draft, read_frame, write_frame
+from mslib.results.store import read_frame, write_frame
 from mslib.scans import PeakMap
 from mslib.spark.shuffle import Layout
 from mslib.steps.read_run import for_detection, read_identified
 
-_SEARCH_SCALES = 4.0  # scales of the linked features' errors within which an ion is sought; empirical
-_SHAPE = ["fwhm", "isotope_ratio", "front", "tail"]
 _VALUES = ["mz", "mz_observed", "rt", "rt_aligned", "rt_start", "rt_end", "intensity", "intensity_normalized"]
+_OF_A_TARGET = ["feature_id", "block", "charge", "polarity", "faims_cv"]
+# What became of a target. A seeded value also has `fwhm`, and the detected one that it supersedes is `is_withdrawn`.
 _OUTCOME_COLUMNS = {
     **dict.fromkeys(["feature_id", "block", "run", "reason"], "int64"),
-    **dict.fromkeys([*_VALUES, "faims_cv"], "float64"),
+    **dict.fromkeys([*_VALUES, "faims_cv", "fwhm"], "float64"),
+    **dict.fromkeys(["seeded", "is_withdrawn"], "bool"),
     "charge": "int32",
     "polarity": "int8",
 }
 _DETECTED = ["rt", "rt_start", "rt_end", "intensity", "charge", "fwhm", "isotope_ratio", "polarity", "faims_cv"]
-_HELD_COLUMNS = {"feature_id": "int64"} | dict.fromkeys(["mz", *_DETECTED], "float64")
+_SEED = ["mz", "rt", "charge", "polarity", "faims_cv", *SHAPE, "is_precursor"]
+# A run's task gets three kinds of rows: the consensus features that it need not seek, its values, and its seeds.
+_SETTLED, _VALUE, _SOUGHT = range(3)
+_HELD_COLUMNS = {"feature_id": "int64", "kind": "int8"}
+_HELD_COLUMNS |= dict.fromkeys([*_DETECTED, *_SEED, "block", "is_claimed"], "float64")
 _PIECES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
 
 
@@ -56,7 +72,7 @@ class RawRun(NamedTuple):
 
 
 def fill_blocks(
-    runs: pd.DataFrame,
+    cohort: Cohort,
     searched: Mapping[str, RawRun],
     params: LcmsParams,
     screen: ScreenParams | None,
@@ -64,19 +80,22 @@ def fill_blocks(
     linked: Blocks,
     warps: dict[str, Warp],
     write: WriteBlock,
+    ids: BlockIds | None,
 ) -> list[Counter[str]]:
-    names = runs["run"].tolist()
+    names, blocks = cohort.runs["run"].tolist(), linked.numbers
     raw = {number: (searched[name], warps[name]) for number, name in enumerate(names) if name in searched}
-    failed = np.flatnonzero(runs["status"] == "failed")
-    fewest = math.ceil(params.fill.min_share * (len(names) - len(failed)))
-    blocks, draft = linked.numbers, job.draft
-    targets = job.engine.map("Listing gaps", partial(_targets, linked, fewest), blocks, on_driver=linked.on_driver)
-    write_frame(draft.scratch("fill-targets"), pd.concat(targets, ignore_index=True))
+    is_failed, fraction = (cohort.runs["status"] == "failed").to_numpy(), Design(cohort.sheet).fraction
+    fewest = np.ceil(params.fill.min_share * np.bincount(fraction, ~is_failed))
+    seeding = None
+    if ids and raw and params.fill.seed_decoy_rate:
+        own_warps = {run: warp for run, (_, warp) in raw.items()}
+        seeding = Seeding(partial(identified_ions, ids, names), own_warps, params.ids.mz_tolerance)
+    plan = plan_filling(job, linked, fraction, fewest, seeding)
     errors = job.engine.by_block(
         "Filling gaps",
-        partial(_held_by_run, linked, list(raw), [run for run, (it, _) in raw.items() if not it.features]),
+        partial(_held_by_run, linked, plan, list(raw), [run for run, (it, _) in raw.items() if not it.features]),
         [-1, *blocks],
-        partial(_fill_run, draft, raw, params, screen, _search_windows(linked.model)),
+        partial(_fill_run, plan, raw, params, screen),
         layout=Layout("run", _HELD_COLUMNS),
         blocks=len(raw),
     ) if raw and linked.model else {}  # fmt: skip
@@ -84,8 +103,8 @@ def fill_blocks(
         job.leave_out(error.path, f"its gaps were not filled: {error.cause}")
 
     pieces: list[Callable[[], pd.DataFrame]] = [partial(_no_outcomes, block) for block in blocks]
-    pieces += [partial(read_frame, draft.scratch(f"fill-{run}")) for run, it in errors.items() if it is True]
-    complete = partial(_complete_block, linked, names, failed, write)
+    pieces += [partial(read_frame, job.draft.scratch(f"fill-{run}")) for run, it in errors.items() if it is True]
+    complete = partial(_complete_block, linked, plan, names, is_failed, write)
     counts = job.engine.by_block(
         "Writing the MasterMap",
         _by_block,
@@ -97,66 +116,58 @@ def fill_blocks(
         on_driver=linked.on_driver,
     )
     total = sum(counts.values(), Counter[str]())
+    if plan.scale:
+        job.estimated["seeds"] = {"sought": plan.count, "found": total["seeded"], "mz_tolerance": str(plan.scale[1])}
+        job.summary.append(f"Identified ions without a feature: {total['seeded']:,} of {plan.count:,} were extracted.")
     job.estimated["gaps"] = {reason: total[reason] for reason in REASONS}
     if gaps := ", ".join(f"{reason} {total[reason]:,}" for reason in REASONS if total[reason]):
         job.summary.append(f"Missing values after gap filling, by reason: {gaps}.")
     return list(counts.values())
 
 
-def _search_windows(model: LinkModel) -> tuple[Tolerance, float]:
-    """Narrower than for links, because m/z and time are nearly all the evidence that a weak signal has."""
-    mz, rt = model.windows
-    mz_reach, rt_reach = (
-        _SEARCH_SCALES * max(it.scale, it.wide_scale) for it in map(model.error_distribution, (MZ, RT))
-    )
-    mz = model.mz_tolerance or min(Tolerance(mz_reach, "ppm"), mz, key=lambda it: it.at(REFERENCE_MZ))
-    return mz, min(rt_reach, rt)
-
-
-def _targets(linked: Blocks, fewest: int, block: int) -> pd.DataFrame:
-    rows = linked.rows(block)
-    start, end = rows.reindex(columns=["rt_start", "rt_end"]).to_numpy(float).T
-    shape = rows.assign(front=rows["rt"] - start, tail=end - rows["rt"]).reindex(columns=_SHAPE).astype(float)
-    shape = shape.groupby(rows["feature_id"]).median()
-    targets = consensus_of(rows).join(shape).assign(block=block)
-    kept = ["mz", "rt", "charge", *_SHAPE, "polarity", "faims_cv", "block"]
-    return targets[targets["n_runs"] >= fewest].reindex(columns=kept).reset_index()
-
-
-def _held_by_run(linked: Blocks, runs: list[int], earlier: list[int], block: int) -> Iterator[tuple[int, pd.DataFrame]]:
+def _held_by_run(
+    linked: Blocks, plan: FillPlan, runs: list[int], earlier: list[int], block: int
+) -> Iterator[tuple[int, pd.DataFrame]]:
     """Per run, the consensus features that need no gap filling: found, rejected as a link, or sought before.
 
-    The `earlier` runs also get their values. Block -1 gives a placeholder for every run, so that each gets a task.
+    The `earlier` runs also get their values, and so do all if there are seeds. Block -1 gives a placeholder for every
+    run, so that each gets a task.
     """
     if block < 0:
-        yield from ((run, pd.DataFrame({"feature_id": [-1]})) for run in runs)
+        yield from ((run, pd.DataFrame({"feature_id": [-1], "kind": _SETTLED})) for run in runs)
         return
     rows = linked.rows(block)
     rows = rows[rows["run"].isin(runs)]
     for run, held in rows[["feature_id", "cut_from"]].groupby(rows["run"]):
-        yield run, pd.DataFrame({"feature_id": np.union1d(held["feature_id"], held["cut_from"])})
-    if earlier:
-        rows = rows[rows["run"].isin(earlier)]
-        values = rows.reindex(columns=_DETECTED).astype(float).assign(feature_id=-1, mz=rows["mz_observed"])
-        yield from values.groupby(rows["run"])
-        if (gaps := linked.earlier_gaps(block)) is not None:
-            gaps = gaps[gaps["run"].isin(earlier) & (gaps["reason"] != REASONS[NOT_ATTEMPTED])]
-            yield from gaps[["feature_id"]].groupby(gaps["run"])
+        yield run, pd.DataFrame({"feature_id": np.union1d(held["feature_id"], held["cut_from"]), "kind": _SETTLED})
+    if earlier or plan.scale:
+        rows = rows if plan.scale else rows[rows["run"].isin(earlier)]
+        values = rows.reindex(columns=_DETECTED).astype(float).assign(mz=rows.get("mz_observed", np.nan), block=block)
+        values["is_claimed"] = rows["feature_id"].isin(plan.claimed(block) if plan.scale else ()).astype(float)
+        yield from values.assign(feature_id=rows["feature_id"], kind=_VALUE).groupby(rows["run"])
+    if earlier and (gaps := linked.earlier_gaps(block)) is not None:
+        gaps = gaps[gaps["run"].isin(earlier) & (gaps["reason"] != REASONS[NOT_ATTEMPTED])]
+        yield from gaps[["feature_id"]].assign(kind=_SETTLED).groupby(gaps["run"])
+    if plan.scale:
+        seeds = plan.seeds(block)
+        sought = seeds[[*_SEED, "block"]].astype(float).assign(feature_id=seeds["feature_id"], kind=_SOUGHT)
+        yield from sought.groupby(seeds["run"])
 
 
 def _fill_run(
-    draft: Draft,
+    plan: FillPlan,
     raw: dict[int, tuple[RawRun, Warp]],
     params: LcmsParams,
     screen: ScreenParams | None,
-    windows: tuple[Tolerance, float],
     run: int,
     held: pd.DataFrame,
 ) -> InputError | bool:
     """Whether the run was searched, or why it could not be."""
-    (file, warp), targets = raw[run], read_frame(draft.scratch("fill-targets"))
-    targets = targets[~targets["feature_id"].isin(held["feature_id"])]
-    if targets.empty:
+    (file, warp), targets = raw[run], plan.targets()
+    is_settled = targets["feature_id"].isin(held["feature_id"][held["kind"] == _SETTLED])
+    targets = targets[(targets["fraction"] == plan.fraction[run]) & ~is_settled]
+    detected, seeds = (held[held["kind"] == it].reindex(columns=list(_HELD_COLUMNS)) for it in (_VALUE, _SOUGHT))
+    if (targets.empty and seeds.empty) or not plan.windows:
         return False
     try:
         data, content = read_identified(file.path)
@@ -164,13 +175,25 @@ def _fill_run(
         return error
     if file.digest not in (None, content.digest):
         return InputError(file.path, "the file has changed since its features were detected")
-    peak_maps = cast(list[PeakMap], for_detection(file.path, data, Counter()))
-    detected = (
-        read_frame(file.features) if file.features else held.reindex(columns=list(_HELD_COLUMNS)).dropna(subset="mz")
-    )
-    found = fill_gaps(peak_maps, targets, detected, warp, windows, params.fill.fdr, params.detect, screen)
-    outcomes = targets.drop(columns=["mz", "rt", *_SHAPE]).assign(run=run, reason=found["reason"])
-    write_frame(draft.scratch(f"fill-{run}"), outcomes.join(warp.correct(found[found["reason"] == FILLED])[_VALUES]))
+    maps = RunMaps(cast(list[PeakMap], for_detection(file.path, data, Counter())), params.detect, screen)
+    if file.features and not plan.scale:
+        detected = read_frame(file.features)
+    outcomes = []
+    if plan.scale and len(seeds):
+        seeded = fill_seeds(maps, seeds, detected, warp, plan.scale, params.fill.seed_decoy_rate)
+        if not file.features:  # a stored value stays, and so its signal cannot go to a seed
+            seeded = seeded[seeded["supersedes"] == NONE]
+        superseded = detected.index.isin(seeded["supersedes"])
+        outcomes += [
+            warp.correct(seeded)[[*_OF_A_TARGET, *_VALUES, "fwhm"]].assign(reason=FILLED, seeded=True),
+            detected.loc[superseded, _OF_A_TARGET].assign(reason=IN_ANOTHER_ROW, is_withdrawn=True),
+        ]
+        detected = pd.concat([detected[~superseded], seeded], ignore_index=True) if len(seeded) else detected
+        targets = targets[~targets["feature_id"].isin(seeded["feature_id"])]
+    found = fill_gaps(maps, targets, detected, warp, plan.windows, params.fill.fdr)
+    values = warp.correct(found[found["reason"] == FILLED])[_VALUES]
+    outcomes = [targets[_OF_A_TARGET].assign(reason=found["reason"]).join(values), *filter(len, outcomes)]
+    write_frame(plan.draft.scratch(f"fill-{run}"), pd.concat(outcomes, ignore_index=True).assign(run=run))
     return True
 
 
@@ -184,29 +207,82 @@ def _by_block(load: Callable[[], pd.DataFrame]) -> Iterator[tuple[int, pd.DataFr
 
 
 def _complete_block(
-    linked: Blocks, names: list[str], failed: np.ndarray, write: WriteBlock, block: int, outcomes: pd.DataFrame
+    linked: Blocks,
+    plan: FillPlan,
+    names: list[str],
+    is_failed: np.ndarray,
+    write: WriteBlock,
+    block: int,
+    outcomes: pd.DataFrame,
 ) -> Counter[str]:
-    rows = linked.rows(block)
-    filled = outcomes[outcomes["reason"] == FILLED].drop(columns=["reason", "block"]).assign(filled=True, cut_from=-1)
-    rows = pd.concat([rows, filled.dropna(axis=1, how="all")], ignore_index=True) if len(filled) else rows
-    targets = read_frame(linked.draft.scratch("fill-targets"), ["feature_id", "block"])
-    sought = pd.Index(targets["feature_id"][targets["block"] == block])
+    rows, targets = linked.rows(block), plan.targets(["feature_id", "fraction", "block", "is_planned"])
+    targets = targets[targets["block"] == block]
+    is_seeded, is_withdrawn = outcomes.reindex(columns=["seeded", "is_withdrawn"]).eq(True).to_numpy().T
+    if plan.scale and plan.windows:
+        if is_withdrawn.any():
+            rows = rows[~_keys(rows).isin(_keys(outcomes[is_withdrawn]))]
+        rows = without_orphans(_with_filled(rows, outcomes[is_seeded]))
+        held = rows[["feature_id", "rt_aligned"]].assign(fraction=plan.fraction[rows["run"].to_numpy(int)])
+        targets = targets[_keys(targets, "fraction").isin(_keys(held, "fraction"))]
+        outcomes = _confirmed(outcomes[~is_seeded], targets, rows, plan.fraction, plan.windows[1])
+    rows = _with_filled(rows, outcomes[outcomes["reason"] == FILLED])
+    gaps = _gaps(linked.earlier_gaps(block), outcomes, rows, targets, plan.fraction, is_failed)
+    linked.store("gaps", gaps.assign(run=pd.Categorical.from_codes(gaps["run"], pd.Index(names, dtype=object))), block)
+    return write(block, rows) + Counter(gaps["reason"].value_counts().to_dict(), seeded=int(is_seeded.sum()))
+
+
+def _keys(frame: pd.DataFrame, within: str = "run") -> pd.MultiIndex:
+    return pd.MultiIndex.from_frame(frame[["feature_id", within]])
+
+
+def _with_filled(rows: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
+    filled = outcomes.drop(columns=["reason", "block"]).assign(filled=True, cut_from=-1)
+    return pd.concat([rows, filled.dropna(axis=1, how="all")], ignore_index=True) if len(filled) else rows
+
+
+def _confirmed(
+    outcomes: pd.DataFrame, targets: pd.DataFrame, rows: pd.DataFrame, fraction: np.ndarray, window: float
+) -> pd.DataFrame:
+    """The outcomes for the `targets` that remain.
+
+    A planned feature was sought widely around the time of its seeds. Now that their apex is known, a value has to lie
+    as near to it as any filled one, give or take the half width by which a faint peak's apex is uncertain.
+    """
+    key = ["feature_id", "fraction"]
+    outcomes = outcomes.assign(fraction=fraction[outcomes["run"].to_numpy(int)]).merge(targets[[*key, "is_planned"]])
+    if not (is_open := outcomes["is_planned"] & (outcomes["reason"] == FILLED)).any():
+        return outcomes.drop(columns=["fraction", "is_planned"])
+    seeded = rows[rows["feature_id"].isin(outcomes["feature_id"][is_open])]
+    peak = seeded.assign(fraction=fraction[seeded["run"].to_numpy(int)]).groupby(key)[["rt_aligned", "fwhm"]].median()
+    apex, fwhm = peak.reindex(_keys(outcomes, "fraction")).to_numpy(float).T
+    outcomes.loc[is_open & ((outcomes["rt_aligned"] - apex).abs() > window + fwhm / 2), "reason"] = BELOW_THRESHOLD
+    return outcomes.drop(columns=["fraction", "is_planned"])
+
+
+def _gaps(
+    earlier: pd.DataFrame | None,
+    outcomes: pd.DataFrame,
+    rows: pd.DataFrame,
+    targets: pd.DataFrame,
+    fraction: np.ndarray,
+    is_failed: np.ndarray,
+) -> pd.DataFrame:
+    """The table `gaps`, with `run` as a number."""
+    code, sought = pd.factorize(targets["feature_id"], sort=True)
     # Features that were not sought have the index -1, so a spare last row takes their entries.
-    reason = np.full((len(sought) + 1, len(names)), NOT_ATTEMPTED, np.int8)
-    if (earlier := linked.earlier_gaps(block)) is not None:
+    reason = np.full((len(sought) + 1, len(fraction)), NOT_ATTEMPTED, np.int8)
+    if earlier is not None:
         earlier = earlier[earlier["reason"] != REASONS[RUN_FAILED]]
         reason[sought.get_indexer(earlier["feature_id"]), earlier["run"]] = pd.Index(REASONS).get_indexer(
             earlier["reason"]
         )
-    reason[:, failed] = RUN_FAILED
+    reason[:, is_failed] = RUN_FAILED
     reason[sought.get_indexer(outcomes["feature_id"]), outcomes["run"]] = outcomes["reason"]
     reason[sought.get_indexer(rows["cut_from"]), rows["run"]] = REJECTED
     reason[sought.get_indexer(rows["feature_id"]), rows["run"]] = FILLED
-    feature, run = np.nonzero(reason[:-1] != FILLED)
-    gaps = {
-        "feature_id": sought[feature],
-        "run": pd.Categorical.from_codes(run, pd.Index(names, dtype=object)),
-        "reason": pd.Categorical.from_codes(reason[feature, run], REASONS),
-    }
-    linked.store("gaps", pd.DataFrame(gaps), block)
-    return write(block, rows) + Counter(dict(zip(REASONS, np.bincount(reason[feature, run]).tolist())))
+    is_sought = np.zeros((len(sought), fraction.max() + 1), bool)
+    is_sought[code, targets["fraction"]] = True
+    feature, run = np.nonzero((reason[:-1] != FILLED) & is_sought[:, fraction])
+    return pd.DataFrame(
+        {"feature_id": sought[feature], "run": run, "reason": pd.Categorical.from_codes(reason[feature, run], REASONS)}
+    )

@@ -72,7 +72,7 @@ def gap_filling(
     }
     if len(raw) < len(read):
         job.warnings.append("Feature lists have no raw data, so their gaps were not filled.")
-    return partial(fill_blocks, cohort.runs, {**raw, **earlier}, request.params, request.screen)
+    return partial(fill_blocks, cohort, {**raw, **earlier}, request.params, request.screen)
 
 
 def _warn_of_copies(job: Job, ledger: Ledger) -> None:

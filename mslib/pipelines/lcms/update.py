@@ -49,6 +49,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
         job.require_some(len(read))
     searches = _searches(job, request, asked, changes, is_afresh=stored is None)
     backfilled = _backfilled(stored, changes, damage) if stored and asked.backfill else {}
+    if stored and request.fill and request.params.fill.seed_decoy_rate:  # new matches may be seeds
+        backfilled |= _earlier_raw(stored, changes, searches.renewed)
     others = {
         "relabelled": [] if labels is None else relabelled(labels, sheet),
         "identified": searches.renewed,
@@ -130,10 +132,16 @@ def _searches(job: Job, request: Request, asked: UpdateRequest, changes: Changes
 
 def _backfilled(stored: StoredResult, changes: Changes, damage: Damage) -> dict[str, RawRun]:
     """The earlier raw runs that may lack a feature that was never sought in them."""
-    raw = _runs_in(stored, "ion_currents") - {*changes.read, *changes.removed}
+    runs = set(changes.after.runs)
     if not changes.read and "gaps" in stored.tables and not damage.files:
         gaps = (part[part["reason"] == REASONS[NOT_ATTEMPTED]] for part in stored.parts("gaps", ["run", "reason"]))
-        raw &= {run for part in gaps for run in part["run"].unique()}
+        runs &= {run for part in gaps for run in part["run"].unique()}
+    return _earlier_raw(stored, changes, runs)
+
+
+def _earlier_raw(stored: StoredResult, changes: Changes, runs: set[str]) -> dict[str, RawRun]:
+    wanted = runs - {*changes.read, *changes.removed}
+    raw = wanted and wanted & _runs_in(stored, "ion_currents")
     return {run: RawRun(it.path, it.digest, None) for run, it in changes.after.runs.items() if run in raw}
 
 

@@ -36,7 +36,7 @@ from mslib.steps.plausibility import check_sharing
 
 WriteBlock = Callable[[int, pd.DataFrame], Counter[str]]
 # Goes back to the raw data for the linked blocks, with each run's warp, and writes them.
-FillGaps = Callable[[Job, Blocks, dict[str, Warp], WriteBlock], list[Counter[str]]]
+FillGaps = Callable[[Job, Blocks, dict[str, Warp], WriteBlock, BlockIds | None], list[Counter[str]]]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def build_mastermap(job: Job, cohort: Cohort, params: MergeParams, fill_gaps: Fi
     ids = BlockIds.stage(job, cohort.ids, linked, params.ids) if cohort.ids else None
     writer = LinkedWriter(job.draft, runs["run"].tolist(), design, params.matrix, ids.annotate if ids else None)
     warps = {leaf.name: warp for leaf, warp in zip(aligned.leaves, aligned.alignment.warps)}
-    counts = write_blocks(job, linked, writer, warps, fill_gaps)
+    counts = write_blocks(job, linked, writer, warps, fill_gaps, ids)
     total = finish(job, writer, counts, cohort.sheet)
     check_sharing(job, total, *aligned, params.link)
     if ids:
@@ -91,13 +91,18 @@ def _link(job: Job, cohort: Cohort, aligned: _Aligned, params: MergeParams) -> t
 
 
 def write_blocks(
-    job: Job, blocks: Blocks | None, writer: BlockWriter, warps: dict[str, Warp], fill_gaps: FillGaps | None
+    job: Job,
+    blocks: Blocks | None,
+    writer: BlockWriter,
+    warps: dict[str, Warp],
+    fill_gaps: FillGaps | None,
+    ids: BlockIds | None,
 ) -> list[Counter[str]]:
     with job.stage("fill" if fill_gaps else "write"):
         if not blocks:
             return [writer.write(0, _no_rows())]
         if fill_gaps:
-            return fill_gaps(job, blocks, warps, writer.write)
+            return fill_gaps(job, blocks, warps, writer.write, ids)
         work = partial(_write_block, blocks, writer)
         return job.engine.map("Writing the MasterMap", work, blocks.numbers, on_driver=blocks.on_driver, threaded=True)
 

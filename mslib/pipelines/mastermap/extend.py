@@ -87,7 +87,7 @@ def extend_mastermap(
     annotate = ids.annotate if ids else None
     writer = LayerWriter(job.draft, names, batches.design, params.matrix, annotate, blocks=blocks, batches=batches)
     warps = {leaf.name: warp for leaf, warp in zip(cohort.new, alignment.warps[1:])}
-    counts = write_blocks(job, blocks, writer, warps | _stored_warps(update.stored, update.backfilled), fill_gaps)
+    counts = write_blocks(job, blocks, writer, warps | _stored_warps(update.stored, update.backfilled), fill_gaps, ids)
     check_sharing(
         job,
         finish(job, writer, counts, cohort.sheet, [it.number for it in standing.blocks]),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mslib.align.link.consensus import without_orphans
 from mslib.align.link.model import LinkModel
 from mslib.align.mz_blocks import MzBlocks
 from mslib.pipelines.mastermap.existing import uncorrected
@@ -23,7 +24,7 @@ from mslib.spark.shelf import Shared
 from mslib.stats.batch_correction import QC_REFERENCE, SAMPLE_REFERENCE, correct_batches
 from mslib.steps.mastermap import in_table_order, with_optional_columns
 
-_SUMMARISED = ["feature_id", "run", "filled", "mz", "charge", "rt_aligned", "intensity_normalized"]
+_SUMMARISED = ["feature_id", "run", "filled", "seeded", "mz", "charge", "rt_aligned", "intensity_normalized"]
 _REVISED = ("intensity_normalized", "identification")  # all that an update can change of an earlier value
 _ROUNDING = 1e-12  # relative; a value that is corrected again to within this stays as it is stored
 NEW = -1  # the `origin` of a value that is not stored yet; that of the others is their place in the block's files
@@ -56,9 +57,7 @@ class ExtendedBlocks:
         if place in self.with_added:
             added = in_table_order(read_frame(added_path(self.draft, place))).assign(origin=NEW)
             rows = _joined(rows, added if self._is_wide(place) else added[[it for it in rows if it in added]])
-        if (is_filled := rows["filled"].to_numpy(bool)).any():  # such a value goes with the last detected one
-            rows = rows[~is_filled | rows["feature_id"].isin(rows["feature_id"][~is_filled])].reset_index(drop=True)
-        return rows
+        return without_orphans(rows)
 
     def _is_wide(self, place: int) -> bool:
         return self.needs_all or self.plan[place].span is not None

@@ -10,10 +10,13 @@ import pandas as pd
 import pyarrow as pa
 
 from mslib._arrays import ranges
+from mslib.align.link.consensus import is_measured
 from mslib.params.base import Tolerance
 from mslib.pipelines.mastermap.existing import LANDMARK_COLUMNS
 from mslib.pipelines.mastermap.standing import CHANNEL, FOR_LINKING, STAND_INS, StoredBlock, run_numbers
 from mslib.stats.groups import Groups
+
+_MARKS = ("filled", "seeded")
 
 
 class Thinning(NamedTuple):
@@ -22,7 +25,7 @@ class Thinning(NamedTuple):
 
 
 def values_of_runs(block: StoredBlock, numbers: Mapping[str, int]) -> dict[str, Any]:
-    """What `FeatureSource.load` gives for the detected values of the runs that have `numbers`."""
+    """What `FeatureSource.load` gives for the detected and seeded values of the runs that have `numbers`."""
     values, consensus, row, run, chosen = _detected(block, numbers)
     return _as_source(_taken(values, chosen).assign(run=run[chosen]), consensus, row[chosen])
 
@@ -62,7 +65,8 @@ def _detected(
     """The values and `consensus`; each value's place in that, and its run; and the places of the values that count."""
     values, consensus = block.values(FOR_LINKING), block.consensus(LANDMARK_COLUMNS)
     run, row = run_numbers(values, numbers), consensus.index.get_indexer(values["feature_id"].to_numpy())
-    return values, consensus, row, run, np.flatnonzero((run >= 0) & ~values["filled"].to_numpy())
+    marks = pd.DataFrame({name: values[name].to_numpy() for name in _MARKS if name in values.column_names})
+    return values, consensus, row, run, np.flatnonzero((run >= 0) & is_measured(marks))
 
 
 def _neighbours(
@@ -79,7 +83,8 @@ def _neighbours(
 
 def _taken(values: pa.Table, chosen: np.ndarray) -> pd.DataFrame:
     unknown = [name for name in values.column_names if 0 < len(values) == values[name].null_count]
-    return values.drop_columns(["feature_id", "run", "filled", *unknown]).take(chosen).to_pandas(use_threads=False)
+    wanted = [name for name in values.column_names if name not in {"feature_id", "run", *_MARKS, *unknown}]
+    return values.select(wanted).take(chosen).to_pandas(use_threads=False)
 
 
 def _as_source(features: pd.DataFrame, consensus: pd.DataFrame, row: np.ndarray) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from mslib.steps.align import Leaf
 STAND_INS = 16
 _GROWTH = 2.0  # a block is divided once it has so many times `link.block_features`, which rewrites it
 CHANNEL = ["polarity", "faims_cv"]
-FOR_LINKING = ["feature_id", "run", "filled", "mz", "charge", "rt_aligned", "intensity_normalized"]
+FOR_LINKING = ["feature_id", "run", "filled", "seeded", "mz", "charge", "rt_aligned", "intensity_normalized"]
 FOR_LINKING += ["fwhm", "isotope_ratio", "mz_error"]
 
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mslib.align.link.consensus import consensus_of
+from mslib.align.link.consensus import consensus_of, is_measured
 from mslib.io.samples.design import Design
 from mslib.params.mastermap import MatrixParams
 from mslib.pipelines.matrix import write_matrix_file
@@ -46,7 +46,7 @@ class BlockWriter:
         consensus = consensus_of(rows).assign(**quality_columns(rows, self.design), **references).reset_index()
         if self.annotate:
             named, consensus = self.annotate(part, self._with_names(rows).astype({"run": object}), consensus)
-            rows = named.assign(run=rows["run"])
+            rows = named.assign(run=rows["run"], seeded=is_measured(rows) & rows["filled"].to_numpy(bool))
         self._store(part, rows, consensus)
         channels = consensus.reindex(columns=["polarity", "faims_cv"]).astype(float).drop_duplicates().to_numpy()
         common = int((2 * consensus["n_runs"] > len(self.runs)).sum())

@@ -1,0 +1,164 @@
+"""What gap filling will seek: the consensus features that enough runs have, and the seeds.
+
+A seed that has no consensus feature gets one before any run is read. So one reading of a run serves for its own seeds,
+for those of the other runs, and for its gaps. A planned feature none of whose seeds is found is never written.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mslib.align.link.consensus import consensus_of
+from mslib.align.link.model import LinkModel
+from mslib.align.link.table import MZ, RT
+from mslib.align.rt.warp import Warp
+from mslib.align.seeds import Known, MassScale, place_seeds
+from mslib.mz import REFERENCE_MZ
+from mslib.params.base import Tolerance
+from mslib.pipelines.mastermap.link import Blocks
+from mslib.pipelines.runner import Job
+from mslib.results.store import Draft, read_frame, write_frame
+from mslib.spark.shelf import Shared
+
+_SEARCH_SCALES = 4.0  # scales of the linked features' errors within which an ion is sought; empirical
+_ERRORS_OF_A_BLOCK = 1000  # m/z errors that the driver gets; their spread is then known to a few percent
+SHAPE = ["fwhm", "isotope_ratio", "front", "tail"]
+_PLACE = ["mz", "rt", "charge", "polarity", "faims_cv"]
+_KEY = ["feature_id", "fraction"]
+
+KnownIons = Callable[[int, pd.DataFrame], Known]  # from a block's number and rows
+
+
+class Seeding(NamedTuple):
+    known: KnownIons
+    warps: Mapping[int, Warp]  # of the runs that are searched
+    widest: Tolerance | None  # between a true m/z and the measured one, if the user has stated that
+
+
+@dataclass(frozen=True)
+class FillPlan:
+    """Small enough to send to tasks, which read the rest."""
+
+    draft: Draft
+    fraction: np.ndarray  # of each run
+    windows: tuple[Tolerance, float] | None
+    scale: MassScale | None  # None if there are no seeds
+    count: int  # of the seeds
+    first_ids: Mapping[int, int]  # of each block's planned features
+
+    def targets(self, columns: list[str] | None = None) -> pd.DataFrame:
+        """A row for each consensus feature and each fraction in which it is sought."""
+        return read_frame(self.draft.scratch("fill-targets"), columns)
+
+    def seeds(self, block: int) -> pd.DataFrame:
+        seeds = read_frame(self.draft.scratch(f"seeds-{block}"))
+        return _numbered(seeds, self.first_ids[block])
+
+    def claimed(self, block: int) -> pd.Series:
+        """The consensus features that are known ions."""
+        return read_frame(self.draft.scratch(f"claimed-{block}"))["feature_id"]
+
+
+class _Listed(NamedTuple):
+    targets: pd.DataFrame
+    seeds: int = 0
+    planned: int = 0
+    errors: np.ndarray = np.zeros(0)
+
+
+def plan_filling(
+    job: Job, linked: Blocks, fraction: np.ndarray, fewest: np.ndarray, seeding: Seeding | None
+) -> FillPlan:
+    """A feature is sought in a fraction if `fewest[fraction]` of its runs have a value or a seed."""
+    windows = _search_windows(linked.model) if linked.model else None
+    work = partial(_list_block, linked, fraction, fewest, job.engine.share(seeding if windows else None), windows)
+    listed = job.engine.map("Listing gaps", work, linked.numbers, on_driver=linked.on_driver)
+    first_ids = job.recorded["next_feature_id"] + np.cumsum([0, *(it.planned for it in listed)])
+    job.recorded["next_feature_id"] = int(first_ids[-1])
+    targets = pd.concat([_numbered(it.targets, first) for it, first in zip(listed, first_ids)], ignore_index=True)
+    scale, count = None, sum(it.seeds for it in listed)
+    if seeding and windows and count:
+        errors = np.concatenate([it.errors for it in listed])
+        scale = MassScale.of(errors, seeding.widest or windows[0], REFERENCE_MZ)
+        targets.loc[targets["is_planned"], "mz"] *= scale.factor
+    write_frame(job.draft.scratch("fill-targets"), targets)
+    return FillPlan(job.draft, fraction, windows, scale, count, dict(zip(linked.numbers, first_ids.tolist())))
+
+
+def _search_windows(model: LinkModel) -> tuple[Tolerance, float]:
+    """Narrower than for links, because m/z and time are nearly all the evidence that a weak signal has."""
+    mz, rt = model.windows
+    mz_reach, rt_reach = (
+        _SEARCH_SCALES * max(it.scale, it.wide_scale) for it in map(model.error_distribution, (MZ, RT))
+    )
+    mz = model.mz_tolerance or min(Tolerance(mz_reach, "ppm"), mz, key=lambda it: it.at(REFERENCE_MZ))
+    return mz, min(rt_reach, rt)
+
+
+def _numbered(frame: pd.DataFrame, first_id: int) -> pd.DataFrame:
+    return frame.assign(
+        feature_id=frame["feature_id"].mask(frame["feature_id"] < 0, first_id - 1 - frame["feature_id"])
+    )
+
+
+def _list_block(
+    linked: Blocks,
+    fraction: np.ndarray,
+    fewest: np.ndarray,
+    seeding: Shared[Seeding | None],
+    windows: tuple[Tolerance, float] | None,
+    block: int,
+) -> _Listed:
+    rows = linked.rows(block)
+    start, end = rows.reindex(columns=["rt_start", "rt_end"]).to_numpy(float).T
+    shape = rows.assign(front=rows["rt"] - start, tail=end - rows["rt"]).reindex(columns=SHAPE).astype(float)
+    features = consensus_of(rows).reindex(columns=_PLACE).join(shape.groupby(rows["feature_id"]).median())
+
+    def often_enough(values: pd.DataFrame) -> pd.DataFrame:
+        counts = values.assign(fraction=fraction[values["run"].to_numpy(int)]).groupby(_KEY, as_index=False).size()
+        return counts.loc[counts["size"] >= fewest[counts["fraction"]], _KEY].assign(block=block)
+
+    values = rows[["feature_id", "run"]]
+    if not (seeding.value and windows):
+        return _Listed(often_enough(values).join(features, on="feature_id").assign(is_planned=False))
+    known, warps = seeding.value.known(block, rows), seeding.value.warps
+    seeds = _placed(known, warps, features, values, windows).assign(block=block)
+    write_frame(linked.draft.scratch(f"seeds-{block}"), seeds.join(features[SHAPE], on="feature_id"))
+    write_frame(linked.draft.scratch(f"claimed-{block}"), known.ions[["feature_id"]])
+
+    targets = often_enough(pd.concat([values, seeds[["feature_id", "run"]]]))
+    new = seeds[seeds["feature_id"] < 0]
+    new = new.assign(fraction=fraction[new["run"].to_numpy(int)], rt=new["rt_aligned"]).groupby(_KEY)[_PLACE]
+    is_planned = targets["feature_id"] < 0
+    planned = targets[is_planned].join(new.quantile(0.5, interpolation="lower"), on=_KEY).assign(is_planned=True)
+    targets = targets[~is_planned].join(features, on="feature_id").assign(is_planned=False)
+    targets = pd.concat([targets, planned], ignore_index=True) if len(planned) else targets
+    errors = known.errors[:: 1 + len(known.errors) // _ERRORS_OF_A_BLOCK]
+    return _Listed(targets, len(seeds), -int(seeds["feature_id"].to_numpy().min(initial=0)), errors)
+
+
+def _placed(
+    known: Known,
+    warps: Mapping[int, Warp],
+    features: pd.DataFrame,
+    values: pd.DataFrame,
+    windows: tuple[Tolerance, float],
+) -> pd.DataFrame:
+    """The seeds of the runs that are searched, each with a `feature_id` in which its run has no value."""
+    seeds = known.seeds[known.seeds["run"].isin(list(warps))].reset_index(drop=True)
+    rt, aligned = seeds["rt"].to_numpy(float), np.zeros(len(seeds))
+    for run, own in seeds.groupby("run").indices.items():
+        aligned[own] = warps[run].time(rt[own])
+    seeds = seeds.assign(rt_aligned=aligned, feature_id=0)
+    if len(seeds):
+        fwhm = float(np.nan_to_num(features["fwhm"].quantile(0.5)))
+        seeds["feature_id"] = place_seeds(seeds, known.ions, features, windows, fwhm)
+    seeds = seeds.drop_duplicates(["feature_id", "run"]).drop(columns="ion")
+    held = pd.MultiIndex.from_frame(values[values["feature_id"].isin(seeds["feature_id"])])
+    return seeds[~pd.MultiIndex.from_frame(seeds[["feature_id", "run"]]).isin(held)]
