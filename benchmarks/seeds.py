@@ -74,7 +74,7 @@ def hidden(work, name, matches):
         seeds = own[["charge", "rt"]].assign(mz=mz, fwhm=float("nan"), is_precursor=True)
         detected = detected.assign(mz=detected["mz_observed"], is_claimed=detected.index.isin(own.index))
         errors = matches["mz_error"][~matches["loose"]].dropna().to_numpy()
-        tolerance = MassScale.of(errors, Tolerance(20, "ppm"), 1000).tolerance
+        tolerance = MassScale.of(errors, Tolerance(20, "ppm")).tolerance
         for some in (seeds.iloc[first::4] for first in range(4)):
             found = extract_seeds(maps, some, detected.drop(some.index), tolerance, FillParams().seed_decoy_rate)
             ratios.append((found["intensity"] / detected["intensity"]).reindex(some.index))

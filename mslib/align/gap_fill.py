@@ -44,7 +44,7 @@ def fill_gaps(
 ) -> pd.DataFrame:
     """For each target (consensus mz, rt, charge, ...), the extracted values and a `reason`: FILLED, or why not.
 
-    A target that `is_planned` has the time of a seed, which need not be that of its apex.
+    A target that `is_planned` has the time of a seed, which need not be that of its apex, and an `mz_tolerance`.
     """
     rt = warp.unaligned_time(targets["rt"].to_numpy())
     targets = targets.assign(rt=rt, mz=_observed_mz(targets["mz"].to_numpy(), rt, warp))

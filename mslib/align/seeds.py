@@ -13,7 +13,7 @@ import pandas as pd
 
 from mslib._arrays import ranges
 from mslib.chromatogram.targeted.seeding import APEX_REACH
-from mslib.mz import channel
+from mslib.mz import REFERENCE_MZ, channel
 from mslib.params.base import Tolerance
 from mslib.stats.robust import MAD_TO_SIGMA
 
@@ -37,21 +37,27 @@ class MassScale(NamedTuple):
     tolerance: Tolerance
 
     @classmethod
-    def of(cls, errors: np.ndarray, widest: Tolerance, at: float) -> MassScale:
+    def of(cls, errors: np.ndarray, widest: Tolerance) -> MassScale:
         if len(errors) < _FEWEST_ERRORS:
             return cls(1.0, widest)
         offset = float(np.median(errors))
         ppm = max(_TOLERANCE_SDS * MAD_TO_SIGMA * float(np.median(np.abs(errors - offset))), _NARROWEST_PPM)
-        return cls(1 + 1e-6 * offset, min(Tolerance(round(ppm, 1), "ppm"), widest, key=lambda it: it.at(at)))
+        return cls(1 + 1e-6 * offset, min(Tolerance(round(ppm, 1), "ppm"), widest, key=lambda it: it.at(REFERENCE_MZ)))
 
 
 def place_seeds(
-    seeds: pd.DataFrame, ions: pd.DataFrame, consensus: pd.DataFrame, windows: tuple[Tolerance, float], fwhm: float
+    seeds: pd.DataFrame,
+    ions: pd.DataFrame,
+    consensus: pd.DataFrame,
+    values: pd.DataFrame,
+    windows: tuple[Tolerance, float],
+    fwhm: float,
 ) -> np.ndarray:
     """The `feature_id` of each seed. New consensus features are numbered -1, -2, ... in order of m/z.
 
     A seed joins the feature that is its ion in other runs, or else one that lies at its place. All the other seeds of
-    an ion follow it. `consensus` is indexed by `feature_id`, and `fwhm` is the usual width of a peak.
+    an ion follow it. `consensus` is indexed by `feature_id`, `values` has that and `run`, and `fwhm` is the usual width
+    of a peak.
     """
     seeds = seeds.reset_index(drop=True).assign(channel=channel(seeds), seed=np.arange(len(seeds)))
     ion = seeds.groupby(["ion", "channel"]).ngroup().to_numpy()
@@ -60,7 +66,10 @@ def place_seeds(
     reach = windows[1] + APEX_REACH * fwhm
     pairs = pd.concat([named.assign(rank=0), _nearby(seeds, features, windows[0], reach).assign(rank=1)])
     pairs = pairs.assign(away=(pairs["rt"] - pairs["rt_aligned"]).abs(), group=ion[pairs["seed"]])
-    pairs = pairs.sort_values(["rank", "away", "feature_id"])
+    # A run that has both the seed and a value in a neighbouring feature shows that the two are distinct.
+    distinct = pairs.assign(run=seeds["run"].to_numpy()[pairs["seed"]]).merge(values)[["group", "feature_id"]]
+    is_distinct = pd.MultiIndex.from_frame(pairs[["group", "feature_id"]]).isin(pd.MultiIndex.from_frame(distinct))
+    pairs = pairs[(pairs["rank"] == 0).to_numpy() | ~is_distinct].sort_values(["rank", "away", "feature_id"])
     own = pairs[pairs["rank"] == 0].drop_duplicates("seed").set_index("seed")["feature_id"].reindex(seeds.index)
     of_ion = pairs.drop_duplicates("group").set_index("group")["feature_id"].reindex(ion)
     feature = np.where(own.isna(), of_ion, own).astype(float)

@@ -85,9 +85,9 @@ def extract_ions(
     """A row of COLUMNS for each target, under its index; all NaN where there is no signal.
 
     Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, an
-    `rt_tolerance` of their own, and the seconds for which the ion was seen before (`front`) and after (`tail`) its
-    apex. They do not compete with each other, so decoys can go among them. `detected` has `rt_start` and `rt_end` too.
-    `score` is like the log odds that the ion is there.
+    `rt_tolerance` and an `mz_tolerance` (in Da) of their own, and the seconds for which the ion was seen before
+    (`front`) and after (`tail`) its apex. They do not compete with each other, so decoys can go among them. `detected`
+    has `rt_start` and `rt_end` too. `score` is like the log odds that the ion is there.
     """
     found = np.full((len(targets), len(COLUMNS)), np.nan)
     interval = scan_interval(peaks)
@@ -106,7 +106,8 @@ def extract_ions(
         _subtract_features(run, explained, features, envelope)
 
         sought = _ions(targets, fwhm, interval)
-        sought["mz_variance"] = (mz_tolerance.at(sought["mz"]) / TOLERANCE_SIGMAS) ** 2
+        widest = np.fmax(mz_tolerance.at(sought["mz"]), _column(targets, "mz_tolerance"))
+        sought["mz_variance"] = (widest / TOLERANCE_SIGMAS) ** 2
         sought["rt_tolerance"] = np.nan_to_num(_column(targets, "rt_tolerance"), nan=rt_tolerance)
         reach = sought["rt_tolerance"] + FIT_WIDTHS * sought["fwhm"]
         sought["start"], sought["stop"] = np.searchsorted(peaks.rt, [sought["rt"] - reach, sought["rt"] + reach])

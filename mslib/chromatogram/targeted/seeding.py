@@ -24,10 +24,10 @@ from mslib.params.base import Tolerance
 APEX_REACH = 1.7
 _WIDTHS = (1.0, 0.5, 2.0)  # that are tried, relative to the expected one; they span nearly all peaks of a real run
 _DECOYS = 2000  # in a run, at least; twenty of them then lie above a threshold of 1%
-# In Da. Peptide masses form clusters 1.0005 Da apart and about 0.1 Da wide (Mann, ASMS 1995), and decoys have to lie
-# among them. They keep clear of the ion's own isotopes, and close enough to share its background.
+# In Da. Peptide masses form clusters 1.0005 Da apart, and decoys have to lie among them, so the small steps that make
+# more decoys stay well within a cluster. They keep clear of the ion's own isotopes, and near to its background.
 _DECOY_SHIFTS = np.add.outer(
-    0.012 * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4]), 1.0005 * np.outer(np.arange(6, 100, 2), [-1, 1]).ravel()
+    0.008 * np.array([0, 1, -1, 2, -2, 3, -3]), 1.0005 * np.outer(np.arange(6, 100, 2), [-1, 1]).ravel()
 ).ravel()
 # A feature at a seed's second isotope is that ion's, unless it is this many times as intense as the ion's isotopes
 # should be. Empirical: averagine errs by less.

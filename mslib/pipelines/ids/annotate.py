@@ -55,12 +55,16 @@ class BlockIds:
         tolerance = linked.model.windows[0] if linked and linked.model else None
         return cls(job.draft, store, params, frozenset(stored), frozenset(featureless), tolerance)
 
+    @property
+    def tolerance(self) -> Tolerance:
+        """Before it is narrowed to the observed errors."""
+        wider = self.link_tolerance and self.link_tolerance.at(_PEPTIDE_MZ) > _USUAL_TOLERANCE.at(_PEPTIDE_MZ)
+        return self.params.mz_tolerance or (self.link_tolerance if wider else None) or _USUAL_TOLERANCE
+
     def assign(self, block: int, mastermap: pd.DataFrame) -> tuple[pd.DataFrame, Assignment]:
         """The block's matches, and their places among its values."""
-        ids, link_tolerance = self._read(block), self.link_tolerance
-        wider = link_tolerance and link_tolerance.at(_PEPTIDE_MZ) > _USUAL_TOLERANCE.at(_PEPTIDE_MZ)
-        tolerance = self.params.mz_tolerance or (link_tolerance if wider else None) or _USUAL_TOLERANCE
-        scatter = None if self.params.mz_tolerance else link_tolerance
+        ids, tolerance = self._read(block), self.tolerance
+        scatter = None if self.params.mz_tolerance else self.link_tolerance
         return ids, assign_identifications(mastermap, ids, tolerance, self.params.rt_tolerance, scatter)
 
     def annotate(

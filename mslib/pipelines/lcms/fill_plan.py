@@ -38,7 +38,7 @@ KnownIons = Callable[[int, pd.DataFrame], Known]  # from a block's number and ro
 class Seeding(NamedTuple):
     known: KnownIons
     warps: Mapping[int, Warp]  # of the runs that are searched
-    widest: Tolerance | None  # between a true m/z and the measured one, if the user has stated that
+    widest: Tolerance  # between a true m/z and the measured one, unless the known ions show less
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,9 @@ def plan_filling(
     scale, count = None, sum(it.seeds for it in listed)
     if seeding and windows and count:
         errors = np.concatenate([it.errors for it in listed])
-        scale = MassScale.of(errors, seeding.widest or windows[0], REFERENCE_MZ)
+        scale = MassScale.of(errors, seeding.widest)
         targets.loc[targets["is_planned"], "mz"] *= scale.factor
+        targets["mz_tolerance"] = np.where(targets["is_planned"], scale.tolerance.at(targets["mz"].to_numpy()), np.nan)
     write_frame(job.draft.scratch("fill-targets"), targets)
     return FillPlan(job.draft, fraction, windows, scale, count, dict(zip(linked.numbers, first_ids.tolist())))
 
@@ -127,15 +128,18 @@ def _list_block(
     values = rows[["feature_id", "run"]]
     if not (seeding.value and windows):
         return _Listed(often_enough(values).join(features, on="feature_id").assign(is_planned=False))
-    known, warps = seeding.value.known(block, rows), seeding.value.warps
-    seeds = _placed(known, warps, features, values, windows).assign(block=block)
+    known = seeding.value.known(block, rows)
+    # A seed of a run that is read again returns to its id, even if its consensus feature has no other value.
+    stored = linked.earlier_features(block)
+    places = features if stored is None else pd.concat([features, stored[~stored.index.isin(features.index)]])
+    seeds = _placed(known, seeding.value, places, values, windows).assign(block=block)
     write_frame(linked.draft.scratch(f"seeds-{block}"), seeds.join(features[SHAPE], on="feature_id"))
     write_frame(linked.draft.scratch(f"claimed-{block}"), known.ions[["feature_id"]])
 
     targets = often_enough(pd.concat([values, seeds[["feature_id", "run"]]]))
-    new = seeds[seeds["feature_id"] < 0]
+    new = seeds[~seeds["feature_id"].isin(features.index)]
     new = new.assign(fraction=fraction[new["run"].to_numpy(int)], rt=new["rt_aligned"]).groupby(_KEY)[_PLACE]
-    is_planned = targets["feature_id"] < 0
+    is_planned = ~targets["feature_id"].isin(features.index)
     planned = targets[is_planned].join(new.quantile(0.5, interpolation="lower"), on=_KEY).assign(is_planned=True)
     targets = targets[~is_planned].join(features, on="feature_id").assign(is_planned=False)
     targets = pd.concat([targets, planned], ignore_index=True) if len(planned) else targets
@@ -145,20 +149,23 @@ def _list_block(
 
 def _placed(
     known: Known,
-    warps: Mapping[int, Warp],
+    seeding: Seeding,
     features: pd.DataFrame,
     values: pd.DataFrame,
     windows: tuple[Tolerance, float],
 ) -> pd.DataFrame:
     """The seeds of the runs that are searched, each with a `feature_id` in which its run has no value."""
-    seeds = known.seeds[known.seeds["run"].isin(list(warps))].reset_index(drop=True)
+    seeds = known.seeds[known.seeds["run"].isin(list(seeding.warps))].reset_index(drop=True)
     rt, aligned = seeds["rt"].to_numpy(float), np.zeros(len(seeds))
     for run, own in seeds.groupby("run").indices.items():
-        aligned[own] = warps[run].time(rt[own])
+        aligned[own] = seeding.warps[run].time(rt[own])
     seeds = seeds.assign(rt_aligned=aligned, feature_id=0)
     if len(seeds):
         fwhm = float(np.nan_to_num(features["fwhm"].quantile(0.5)))
-        seeds["feature_id"] = place_seeds(seeds, known.ions, features, windows, fwhm)
+        factor, tolerance = MassScale.of(known.errors, seeding.widest)
+        reach = max(tolerance, windows[0], key=lambda it: it.at(REFERENCE_MZ)), windows[1]
+        moved = seeds.assign(mz=factor * seeds["mz"])
+        seeds["feature_id"] = place_seeds(moved, known.ions, features, values, reach, fwhm)
     seeds = seeds.drop_duplicates(["feature_id", "run"]).drop(columns="ion")
     held = pd.MultiIndex.from_frame(values[values["feature_id"].isin(seeds["feature_id"])])
     return seeds[~pd.MultiIndex.from_frame(seeds[["feature_id", "run"]]).isin(held)]

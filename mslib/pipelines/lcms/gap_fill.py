@@ -31,6 +31,7 @@ from mslib.chromatogram.targeted.run_maps import RunMaps
 from mslib.chromatogram.targeted.seeding import NONE
 from mslib.errors import InputError
 from mslib.io.samples.design import Design
+from mslib.params.base import Tolerance
 from mslib.params.lcms import LcmsParams
 from mslib.params.screen import ScreenParams
 from mslib.pipelines.ids.annotate import BlockIds
@@ -89,7 +90,7 @@ def fill_blocks(
     seeding = None
     if ids and raw and params.fill.seed_decoy_rate:
         own_warps = {run: warp for run, (_, warp) in raw.items()}
-        seeding = Seeding(partial(identified_ions, ids, names), own_warps, params.ids.mz_tolerance)
+        seeding = Seeding(partial(identified_ions, ids, names), own_warps, ids.tolerance)
     plan = plan_filling(job, linked, fraction, fewest, seeding)
     errors = job.engine.by_block(
         "Filling gaps",
@@ -222,9 +223,9 @@ def _complete_block(
         if is_withdrawn.any():
             rows = rows[~_keys(rows).isin(_keys(outcomes[is_withdrawn]))]
         rows = without_orphans(_with_filled(rows, outcomes[is_seeded]))
-        held = rows[["feature_id", "rt_aligned"]].assign(fraction=plan.fraction[rows["run"].to_numpy(int)])
+        held = rows[["feature_id"]].assign(fraction=plan.fraction[rows["run"].to_numpy(int)])
         targets = targets[_keys(targets, "fraction").isin(_keys(held, "fraction"))]
-        outcomes = _confirmed(outcomes[~is_seeded], targets, rows, plan.fraction, plan.windows[1])
+        outcomes = _confirmed(outcomes[~is_seeded], targets, rows, plan.fraction, plan.windows)
     rows = _with_filled(rows, outcomes[outcomes["reason"] == FILLED])
     gaps = _gaps(linked.earlier_gaps(block), outcomes, rows, targets, plan.fraction, is_failed)
     linked.store("gaps", gaps.assign(run=pd.Categorical.from_codes(gaps["run"], pd.Index(names, dtype=object))), block)
@@ -241,21 +242,27 @@ def _with_filled(rows: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _confirmed(
-    outcomes: pd.DataFrame, targets: pd.DataFrame, rows: pd.DataFrame, fraction: np.ndarray, window: float
+    outcomes: pd.DataFrame,
+    targets: pd.DataFrame,
+    rows: pd.DataFrame,
+    fraction: np.ndarray,
+    windows: tuple[Tolerance, float],
 ) -> pd.DataFrame:
     """The outcomes for the `targets` that remain.
 
-    A planned feature was sought widely around the time of its seeds. Now that their apex is known, a value has to lie
-    as near to it as any filled one, give or take the half width by which a faint peak's apex is uncertain.
+    A planned feature was sought widely around its seeds. Now that their place is measured, a value has to lie as near
+    to it as any filled one, give or take the error of that place: as much again in m/z, and half a peak width.
     """
     key = ["feature_id", "fraction"]
     outcomes = outcomes.assign(fraction=fraction[outcomes["run"].to_numpy(int)]).merge(targets[[*key, "is_planned"]])
     if not (is_open := outcomes["is_planned"] & (outcomes["reason"] == FILLED)).any():
         return outcomes.drop(columns=["fraction", "is_planned"])
     seeded = rows[rows["feature_id"].isin(outcomes["feature_id"][is_open])]
-    peak = seeded.assign(fraction=fraction[seeded["run"].to_numpy(int)]).groupby(key)[["rt_aligned", "fwhm"]].median()
-    apex, fwhm = peak.reindex(_keys(outcomes, "fraction")).to_numpy(float).T
-    outcomes.loc[is_open & ((outcomes["rt_aligned"] - apex).abs() > window + fwhm / 2), "reason"] = BELOW_THRESHOLD
+    peak = seeded.assign(fraction=fraction[seeded["run"].to_numpy(int)]).groupby(key)[["mz", "rt_aligned", "fwhm"]]
+    mz, apex, fwhm = peak.median().reindex(_keys(outcomes, "fraction")).to_numpy(float).T
+    is_far = (outcomes["mz"] - mz).abs() > np.sqrt(2) * windows[0].at(mz)
+    is_far |= (outcomes["rt_aligned"] - apex).abs() > windows[1] + fwhm / 2
+    outcomes.loc[is_open & is_far, "reason"] = BELOW_THRESHOLD
     return outcomes.drop(columns=["fraction", "is_planned"])
 
 

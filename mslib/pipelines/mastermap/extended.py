@@ -81,6 +81,11 @@ class ExtendedBlocks:
         gaps = read_frames([it.path for it in layers])
         return gaps.assign(run=gaps["run"].map(self.staying.value)).dropna().astype({"run": int})
 
+    def earlier_features(self, place: int) -> pd.DataFrame:
+        """The places of the stored consensus features, also of those that lose all their values."""
+        consensus = self.plan[place].source.consensus(["mz", "rt", "charge", *CHANNEL])
+        return consensus[is_within(self.plan[place].span, consensus["mz"].to_numpy())]
+
     def store(self, table: str, frame: pd.DataFrame, place: int) -> None:
         block = self.plan[place]
         BlockUpdate(self.draft, table, block.number, block.layers(table)).become(frame)

@@ -51,6 +51,7 @@ class Blocks(Protocol):
     def on_driver(self) -> bool: ...
     def rows(self, block: int, /) -> pd.DataFrame: ...
     def earlier_gaps(self, block: int, /) -> pd.DataFrame | None: ...
+    def earlier_features(self, block: int, /) -> pd.DataFrame | None: ...
     def store(self, table: str, frame: pd.DataFrame, block: int, /) -> None: ...
 
 
@@ -70,6 +71,9 @@ class Linked:
         return list(self.first_ids)
 
     def earlier_gaps(self, block: int) -> None:
+        return None
+
+    def earlier_features(self, block: int) -> None:
         return None
 
     def store(self, table: str, frame: pd.DataFrame, block: int) -> None:

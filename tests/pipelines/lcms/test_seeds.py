@@ -1,5 +1,7 @@
 """`--ids --fill` on simulated runs, from whose detected features some identified ions are hidden."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,9 +102,9 @@ def test_a_seeded_row_reaches_the_matrices_and_the_exports(result, folder, no_jv
     matrix = pd.read_csv(folder / "whole/matrix.tsv", sep="\t").set_index("sequence")
     assert matrix.loc[sequence(TWICE), RUNS].notna().all()
     mslib.export(no_jvm, result, folder / "msstats.csv", format="msstats")
-    assert (folder / "msstats.csv").read_text().count(sequence(TWICE)) == len(RUNS)
+    assert (folder / "msstats.csv").read_text().count(f"-{sequence(TWICE)},") == len(RUNS)
     mslib.profile(no_jvm, result, out=folder / "profile")
-    assert sequence(TWICE) in (folder / "profile/peptide_matrix.tsv").read_text()
+    assert f"-{sequence(TWICE)}\t" in (folder / "profile/peptide_matrix.tsv").read_text()
 
 
 def test_seeded_rows_keep_their_ids_as_runs_come_and_go(folder, tmp_path, no_jvm, monkeypatch):
@@ -118,16 +120,20 @@ def test_seeded_rows_keep_their_ids_as_runs_come_and_go(folder, tmp_path, no_jvm
     for ion, values in before.items():
         pd.testing.assert_frame_equal(values_of(again, ion)[:2], values)
 
-    left = mslib.lcms(no_jvm, [], tmp_path, remove=RUNS[:1])
-    assert kinds(values := values_of(left, TWICE)) == "ssf"
+    values = values_of(mslib.lcms(no_jvm, [], tmp_path, remove=RUNS[:1]), TWICE)
+    assert kinds(values) == "ssf"
     assert set(values["feature_id"]) == set(before[TWICE]["feature_id"])
 
 
-def test_search_results_that_come_later_seed_the_stored_runs(folder, tmp_path):
-    earlier = run(folder, tmp_path, RUNS[:2], ids=(), add=True)
+def test_later_search_results_seed_a_stored_run_whose_id_outlasts_a_change_of_file(folder, tmp_path, no_jvm):
+    (path := tmp_path / f"{RUNS[0]}.mzML").write_bytes((folder / "runs" / path.name).read_bytes())
+    add = partial(mslib.lcms, no_jvm, path, tmp_path / "out", fill=True, add=True)
+    earlier = add()
     assert "seeded" not in earlier.to_pandas("mastermap")
-    values = values_of(run(folder, tmp_path, RUNS[:2], add=True), TWICE)
-    assert kinds(values) == "ss" and values["feature_id"].min() >= earlier.manifest["next_feature_id"]
+    values = values_of(add(ids=write_ids(tmp_path / "ids.sage.tsv", RUNS[:1])), TWICE)
+    assert kinds(values) == "s" and values["feature_id"].min() >= earlier.manifest["next_feature_id"]
+    path.write_bytes(path.read_bytes() + b"\n")
+    assert values_of(add(), TWICE)["feature_id"].equals(values["feature_id"])
 
 
 def test_merging_links_seeded_values(folder, tmp_path, no_jvm):
