@@ -36,11 +36,11 @@ class RunMaps:
         """The targets are on the run's own scales. Those that lie outside the run are in no search."""
         channels = channel(pd.DataFrame([peaks.series._asdict() for peaks in self._maps]))
         for own_channel in np.unique(channels):
-            numbers = np.flatnonzero(channels == own_channel)
+            numbers = np.flatnonzero(channels == own_channel).tolist()
             wanted, features = targets[channel(targets) == own_channel], detected[channel(detected) == own_channel]
             owner = best_scan_kind([self._maps[it] for it in numbers], wanted["mz"].to_numpy(), wanted["rt"].to_numpy())
             margin = np.nan_to_num(wanted["fwhm"].to_numpy(np.float64)) / 2
-            for at in np.unique(owner[owner >= 0]):
+            for at in np.unique(owner[owner >= 0]).tolist():
                 if (number := numbers[at]) not in self._prepared:
                     self._prepared[number] = prepare_peak_map(self._maps[number], *self._settings)
                 peaks, precision = self._prepared[number][:2]

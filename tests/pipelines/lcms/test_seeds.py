@@ -103,7 +103,7 @@ def test_a_seeded_row_reaches_the_matrices_and_the_exports(result, folder, no_jv
     assert matrix.loc[sequence(TWICE), RUNS].notna().all()
     mslib.export(no_jvm, result, folder / "msstats.csv", format="msstats")
     assert (folder / "msstats.csv").read_text().count(f"-{sequence(TWICE)},") == len(RUNS)
-    mslib.profile(no_jvm, result, out=folder / "profile")
+    mslib.profile(no_jvm, result, out=folder / "profile", settings={"clusters": 2})
     assert f"-{sequence(TWICE)}\t" in (folder / "profile/peptide_matrix.tsv").read_text()
 
 
@@ -152,3 +152,15 @@ def test_a_gap_is_sought_only_in_the_fractions_that_have_the_feature(folder, tmp
     assert own.set_index("run")["filled"].to_dict() == {RUNS[2]: True, RUNS[3]: False}
     assert (pd.concat([values, gaps]).groupby(["feature_id", "fraction"]).size() == 2).all()
     assert len(gaps.merge(values[["feature_id", "fraction"]])) == len(gaps)
+
+
+def test_a_real_ion_that_was_detected_without_its_first_isotope_is_counted_once(real_data, tmp_path, no_jvm):
+    # YTSCETGFK of the Comet search. The raw scans, 4.8 s apart, have 189,000 counts at its m/z, and the next three
+    # isotopes add 68% in the first scan.
+    name, mz = "TaGe_SA_A549_3_snip", 546.73696
+    match = {"filename": name, "scannr": 1, "peptide": "YTSC[+57.0215]ETGFK", "proteins": "P1", "charge": 2}
+    pd.DataFrame([match | {"rt": 2714.16 / 60, "spectrum_q": 0}]).to_csv(ids := tmp_path / "a.sage.tsv", sep="\t")
+    result = mslib.lcms(no_jvm, real_data("peptides/a549/runs"), tmp_path / "out", ids=ids, fill=True)
+    values = result.to_pandas("mastermap").query("charge == 2 and rt < 2720")
+    (value,) = values[np.abs(values["mz"].to_numpy()[:, None] - [mz, mz + 0.5017]).min(axis=1) < 0.005].itertuples()
+    assert value.seeded and value.intensity == pytest.approx(189e3 * 4.8 * 1.68, rel=0.25)
