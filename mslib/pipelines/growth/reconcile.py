@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 from mslib.io.files import fs, names
 from mslib.pipelines.dataframes.staging import is_staged
-from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNREADABLE, USED, Entry, Ledger, exists
+from mslib.pipelines.growth.ledger import COPY, FAILED, REMOVED, UNKNOWN_SIZE, UNREADABLE, USED, Entry, Ledger, exists
 
 _Key = Callable[[Entry], Hashable]
 _FLEX_NAME = re.compile(r"(.*)/((?:[^/]+/){3}fid)", re.IGNORECASE)  # Bruker's spot/number/mode/fid
@@ -24,19 +24,27 @@ def with_digests(ledger: Ledger, found: Sequence[Entry], written_ns: int) -> Led
 
     Only names and sizes are known of them. Among many runs two sizes are often equal by chance, so a file of another
     name counts only in the same folder, if it is older than the result and the run's own file is gone.
+    Of a merged result's runs, the sizes may be unknown too. Then a file has to be older, and have the run's name.
     """
     entries, paths = dict(enumerate(ledger.entries)), {it.path for it in found}
     waiting = {at: it for at, it in entries.items() if it.modified_ns is None and it.state != FAILED}
     files = [it for it in found if it.digest and it.identity not in ledger.identities]
-    rules: list[tuple[_Key, Callable[[Entry, Entry], bool]]] = [
-        (lambda it: it.path, lambda run, file: True),
-        (_name, lambda run, file: run.path not in paths),
-        (_folder, lambda run, file: (file.modified_ns or 0) <= written_ns and not exists(run)),
+
+    def is_older(file: Entry) -> bool:
+        return (file.modified_ns or 0) <= written_ns
+
+    rules: list[tuple[_Key, bool, Callable[[Entry, Entry], bool]]] = [
+        (lambda it: it.path, True, lambda run, file: True),
+        (lambda it: it.path, False, lambda run, file: is_older(file)),
+        (_name, True, lambda run, file: run.path not in paths),
+        (_name, False, lambda run, file: is_older(file) and not exists(run)),
+        (_folder, True, lambda run, file: is_older(file) and not exists(run)),
     ]
-    for key, is_allowed in rules:
+    for key, has_size, is_allowed in rules:
         candidates, left = _grouped(waiting, lambda it: (key(it), it.size)), []  # noqa: B023 (used at once)
         for file in files:
-            alike = [at for size in (file.size, file.length) for at in candidates.get((key(file), size), ())]
+            sizes = (file.size, file.length) if has_size else (UNKNOWN_SIZE,)
+            alike = [at for size in sizes for at in candidates.get((key(file), size), ())]
             if (at := next((it for it in alike if it in waiting and is_allowed(waiting[it], file)), None)) is None:
                 left.append(file)
             else:
@@ -62,7 +70,7 @@ class _Reconciliation:
             lambda it: it.identity,
         ):
             files = self._recognise(files, key)
-        self._admit(self._replace(self._without_copies(files, known)))
+        self._admit(self._without_former_copies(self._replace(self._without_copies(files, known))))
 
     def ledger(self) -> Ledger:
         further = [it for it in self.before.entries if it.state in (COPY, UNREADABLE) and it.path not in self.paths]
@@ -109,6 +117,13 @@ class _Reconciliation:
             else:
                 self.settled.append(file.as_run(self.waiting.pop(at).run))
         return others
+
+    def _without_former_copies(self, files: list[Entry]) -> list[Entry]:
+        """A copy of what a run held before it was replaced does not become a run by being touched or moved."""
+        copies = {(it.identity, _name(it)): it.run for it in self.before.entries if it.state == COPY}
+        former = {it: run for it in files if it.identity and (run := copies.get((it.identity, _name(it))))}
+        self.settled += [it._replace(run=run, state=COPY) for it, run in former.items()]
+        return [it for it in files if it not in former]
 
     def _gives_way(self, run: Entry, file: Entry) -> bool:
         """A name alone says little: each batch's folder may have its own "blank", and old ones get archived."""
