@@ -22,7 +22,7 @@ _LOOSE_MZ = 0.05  # Da, for a loose assignment. Empirical; it is well under the 
 # The distance to the apex counts this much beside that to the peak's bounds. Empirical; it mainly decides between two
 # peaks that both contain the time of the spectrum.
 _APEX_WEIGHT = 0.5
-_SAME_VOLTAGE = 0.5  # V; a table may round to whole volts, and the voltages of a method lie several apart
+SAME_VOLTAGE = 0.5  # V; a table may round to whole volts, and the voltages of a method lie several apart
 _GAP_FILLED_COST = 10  # more than the other costs usually add up to, so that a detected feature is preferred
 
 
@@ -91,7 +91,7 @@ def candidate_pairs(rows: pd.DataFrame, ids: pd.DataFrame, reach: np.ndarray, rt
     charge = np.abs(rows["charge"].to_numpy(int))[row]
     fits = (outside <= rt_tolerance) & ((charge == np.abs(ids["charge"].to_numpy(int))[ion]) | (charge == 0))
     if "faims_cv" in rows and "faims_cv" in ids:  # where either is unknown, any fits
-        fits &= ~(np.abs(rows["faims_cv"].to_numpy(float)[row] - ids["faims_cv"].to_numpy(float)[ion]) > _SAME_VOLTAGE)
+        fits &= ~(np.abs(rows["faims_cv"].to_numpy(float)[row] - ids["faims_cv"].to_numpy(float)[ion]) > SAME_VOLTAGE)
     cost = np.square((outside + _APEX_WEIGHT * np.abs(time - apex[row])) / rt_tolerance) + (charge == 0)
     if "filled" in rows:
         cost += _GAP_FILLED_COST * rows["filled"].to_numpy(bool)[row]

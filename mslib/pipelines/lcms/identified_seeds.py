@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mslib.align.link.id_transfer import SAME_VOLTAGE
 from mslib.align.seeds import Known
 from mslib.pipelines.ids.annotate import BlockIds
 
@@ -36,9 +37,8 @@ def identified_ions(ids: BlockIds, names: Sequence[str], block: int, rows: pd.Da
 
 
 def _at_each_voltage(seeds: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
-    """A match that does not name its FAIMS voltage is sought at all of its run's."""
-    voltages = rows.reindex(columns=["run", "faims_cv"]).dropna().drop_duplicates()
-    is_open = seeds["faims_cv"].isna() & seeds["run"].isin(voltages["run"])
-    if not is_open.any():
-        return seeds
-    return pd.concat([seeds[is_open].drop(columns="faims_cv").merge(voltages), seeds[~is_open]], ignore_index=True)
+    """With the run's own FAIMS voltages, which a match may have rounded. One that names none is sought at all."""
+    voltages = rows.reindex(columns=["run", "faims_cv"]).drop_duplicates().astype({"faims_cv": float})
+    seeds = seeds.astype({"faims_cv": float}).rename(columns={"faims_cv": "stated"}).merge(voltages, how="left")
+    seeds["faims_cv"] = seeds["faims_cv"].where(seeds["run"].isin(voltages["run"]), seeds["stated"])
+    return seeds[~((seeds["faims_cv"] - seeds["stated"]).abs() > SAME_VOLTAGE)].drop(columns="stated")

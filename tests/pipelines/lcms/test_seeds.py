@@ -8,6 +8,7 @@ import pytest
 
 import mslib
 from mslib.pipelines.lcms import detect, gap_fill
+from mslib.pipelines.lcms.identified_seeds import _at_each_voltage
 from mslib.simulate.lcms import PROTON, Study, write_run
 from mslib.spark.in_process import InProcessEngine
 
@@ -164,3 +165,10 @@ def test_a_real_ion_that_was_detected_without_its_first_isotope_is_counted_once(
     values = result.to_pandas("mastermap").query("charge == 2 and rt < 2720")
     (value,) = values[np.abs(values["mz"].to_numpy()[:, None] - [mz, mz + 0.5017]).min(axis=1) < 0.005].itertuples()
     assert value.seeded and value.intensity == pytest.approx(189e3 * 4.8 * 1.68, rel=0.25)
+
+
+def test_a_seed_is_sought_at_the_voltages_that_its_run_has():
+    rows = pd.DataFrame({"run": [0, 0, 0, 1], "faims_cv": [-45.2, -45.2, -65.0, np.nan]})
+    seeds = pd.DataFrame({"run": [0, 0, 1], "ion": ["rounded", "unstated", "no FAIMS"], "faims_cv": [-45, np.nan, -45]})
+    found = _at_each_voltage(seeds, rows).fillna(0).groupby("ion")["faims_cv"].agg(list).to_dict()
+    assert found == {"rounded": [-45.2], "unstated": [-45.2, -65.0], "no FAIMS": [0]}
