@@ -42,7 +42,7 @@ def run_stages(
     with job.stage("peptides"):
         features = _describe_features(job, stored, matrix.feature_ids, params)
         peptides = peptide_table(features, matrix.values)
-        ions = _ions(job, stored, features, matrix, design_of(stored, sheet))
+        ions = _ions(job, stored, features, matrix, design_of(stored, sheet, "subset" in job.plan.options))
     with job.stage("quantify"):
         quantify(job, peptides, ions, matrix.samples)
     values, least = matrix.values[:, : len(samples)], _fewest_samples(job, len(samples), amounts, params)
