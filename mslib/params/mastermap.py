@@ -63,10 +63,10 @@ class LinkParams:
 
 @dataclass(frozen=True)
 class NormalizeParams:
-    method: Literal["windows", "global", "none"] = setting(
+    method: Literal["windows", "global", "majority", "none"] = setting(
         "windows",
-        "Intensity normalisation: `windows` scales each run by a factor that varies with retention time; `global` "
-        "uses one factor per run",
+        "Intensity normalisation: `windows` levels the unchanged features, by a factor that varies with retention "
+        "time; `global` uses one factor per run; `majority` is like `windows`, but always levels the median feature",
     )
     batches: bool = setting(
         True, "Apply drift and batch correction to each consensus feature, if the sample sheet has `order` or `batch`"

@@ -16,6 +16,7 @@ import pandas as pd
 from mslib.align.rt.anchors import Pairing, pair_landmarks
 from mslib.align.rt.landmarks import combine
 from mslib.align.rt.warp import Warp, fit_pairwise_warps
+from mslib.stats.unchanged import Level
 
 # A branch is an outlier if its overlap with the other is under the first value, or if it has less than this fraction of
 # the other's landmarks per run. Empirical: higher values catch more failed injections, but also dilute samples.
@@ -60,6 +61,7 @@ class Join(NamedTuple):
     rt_spread: float = np.nan
     charge_agreement: float = np.nan
     outlier: int | None = None  # a branch that shares too little to affect the other's warp or to be normalised to it
+    level: Level = Level()
 
 
 class Comparison(NamedTuple):
@@ -130,7 +132,7 @@ def _join(left: Branch, right: Branch, pairing: Pairing, max_landmarks: int, sca
     has_reference = is_outlier or left.priority != right.priority
     right_weight = float(minor is left) if has_reference else right.runs / (left.runs + right.runs)
     # Scaling a blank up to the samples would make its carry-over look like theirs.
-    warps = fit_pairwise_warps(
+    warps, level = fit_pairwise_warps(
         left.landmarks, right.landmarks, pairing, right_weight, "none" if is_outlier or is_blank else scaling
     )
     composed = {
@@ -148,7 +150,7 @@ def _join(left: Branch, right: Branch, pairing: Pairing, max_landmarks: int, sca
         node = Branch(min(left.name, right.name), left.runs + right.runs, landmarks, priority, composed)
     agreement = _charge_agreement(left.landmarks, right.landmarks, pairing)
     measures = pairing.similarity, len(pairing.left), pairing.mz_spread, pairing.rt_spread, agreement
-    return node, Join(left.name, right.name, *measures, minor.name if is_outlier else None)
+    return node, Join(left.name, right.name, *measures, minor.name if is_outlier else None, level)
 
 
 def _charge_agreement(left: pd.DataFrame, right: pd.DataFrame, pairing: Pairing) -> float:

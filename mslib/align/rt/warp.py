@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from mslib.align.rt.anchors import Pairing
 from mslib.mz import log_mz_ppm
 from mslib.stats.trend import Trend, choose_trend, fit_trend
+from mslib.stats.unchanged import Level, unchanged_trend
 
 # The constants are empirical, unless a reason is given.
 KNOTS = 96  # of a run's warp; more would follow finer detail, and make the table of warps longer
@@ -102,11 +104,11 @@ class Warp:
 
 def fit_pairwise_warps(
     left: pd.DataFrame, right: pd.DataFrame, pairing: Pairing, right_weight: float, scaling: str
-) -> tuple[Warp, Warp]:
+) -> tuple[tuple[Warp, Warp], Level]:
     """The warps that take two maps to their weighted mean. With a `right_weight` of 0 the left one stays fixed.
 
     Intensities are normalised likewise in sliding windows of time, which is SuperHirn's equation 4 on a log scale
-    (Mueller et al., Proteomics 7:3470, 2007, section 2.9).
+    (Mueller et al., Proteomics 7:3470, 2007, section 2.9). The `Level` tells how clear the unchanged features were.
     """
     a, b = left.iloc[pairing.left], right.iloc[pairing.right]
     middle = (a["rt"].to_numpy() + b["rt"].to_numpy()) / 2  # so that neither map is the reference
@@ -116,13 +118,14 @@ def fit_pairwise_warps(
     grid = np.linspace(times.min(), max(times.max(), times.min() + 1), _FIT_KNOTS)
     drift = pairing.drift(grid) + choose_trend(middle, seconds - pairing.drift(middle))(grid)
     offset = mass_trend(grid)
-    log_ratio = _intensity_trend(middle, ratio, scaling)(grid)
+    intensity_trend, level = _intensity_trend(middle, ratio, scaling)
+    log_ratio = intensity_trend(grid)
     left_rt, right_rt = _ascending(grid - drift / 2, grid), _ascending(grid + drift / 2, grid)
     common = left_rt + right_weight * (right_rt - left_rt)
     return (
         Warp(left_rt, common, right_weight * offset, right_weight * log_ratio, right_weight * slope),
         Warp(right_rt, common, (right_weight - 1) * offset, (right_weight - 1) * log_ratio, (right_weight - 1) * slope),
-    )
+    ), level
 
 
 def mass_correction(log_mz: np.ndarray, rt: np.ndarray, ppm: np.ndarray) -> Warp:
@@ -142,11 +145,13 @@ def _mass_trend(log_mz: np.ndarray, rt: np.ndarray, ppm: np.ndarray) -> tuple[fl
     return slope, trend
 
 
-def _intensity_trend(rt: np.ndarray, ratio: np.ndarray, scaling: str) -> Trend:
+def _intensity_trend(rt: np.ndarray, ratio: np.ndarray, scaling: str) -> tuple[Trend, Level]:
     """The trend of the anchors' log intensity ratio, by the method of normalisation."""
     if scaling == "none":
-        return Trend.constant(0.0)
-    return choose_trend(rt, ratio) if scaling == "windows" else fit_trend(rt, ratio, 0)
+        return Trend.constant(0.0), Level()
+    if scaling == "majority":
+        return choose_trend(rt, ratio), Level()
+    return unchanged_trend(rt, ratio, choose_trend if scaling == "windows" else partial(fit_trend, fraction=0))
 
 
 def _slope(x: np.ndarray, y: np.ndarray) -> float:
