@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from mslib.errors import UsageError
+from mslib.params.anchors import parse_anchors
 from mslib.params.base import Tolerance, setting
 
 
@@ -68,12 +70,27 @@ class NormalizeParams:
         "Intensity normalisation: `windows` levels the unchanged features, by a factor that varies with retention "
         "time; `global` uses one factor per run; `majority` is like `windows`, but always levels the median feature",
     )
+    anchors: str = setting(
+        "",
+        "What has the same amount in every run, separated by commas: proteins or peptides (with `--ids`), or features "
+        "as `445.12` or, with a time in seconds, `445.12@300`. The runs are scaled so that these agree",
+    )
+    anchor_mz_tolerance: Tolerance | None = setting(None, "Maximum m/z difference between an anchor and its feature")
+    anchor_rt_tolerance: float = setting(
+        60.0, "Maximum difference in seconds between an anchor's time and the aligned time of its feature", low=0.01
+    )
     batches: bool = setting(
         True, "Apply drift and batch correction to each consensus feature, if the sample sheet has `order` or `batch`"
     )
     blank_ratio: float = setting(
         3.0, "A consensus feature is marked `in_blank` unless the samples exceed the blanks by this factor", low=0
     )
+
+    def __post_init__(self) -> None:
+        if parse_anchors(self.anchors) and self.method == "none":
+            raise UsageError(
+                "normalize.anchors has no effect with normalize.method=none; for one factor per run, use global."
+            )
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ def _convert(value: Any, setting: Setting) -> Any:
     if setting.kind is Tolerance:
         return Tolerance.parse(text)
     if setting.kind is str:
-        return text
+        return ",".join(map(str, value)) if isinstance(value, list | tuple) else text
     if setting.kind in (int, float):
         return _number(text, setting)
     is_choice = get_origin(setting.kind) is Literal

@@ -21,6 +21,7 @@ from mslib.pipelines.mastermap.align_tables import write_alignment
 from mslib.pipelines.mastermap.calibrate import calibrate
 from mslib.pipelines.mastermap.existing import ExistingMap, PartReader
 from mslib.pipelines.mastermap.link import Blocks, Linked, link_blocks
+from mslib.pipelines.mastermap.normalize import check_written_levels, settle_levels
 from mslib.pipelines.mastermap.write import BlockWriter, LinkedWriter, finish
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import write_runs
@@ -77,7 +78,9 @@ def _align(job: Job, cohort: Cohort, params: MergeParams) -> _Aligned:
         alignment = align_leaves(job, leaves, params.align, params.normalize.method)
         if cohort.ids is not None and params.align.recalibrate:
             alignment = calibrate(job, leaves, alignment, cohort.earlier, cohort.ids, params.ids)
+        alignment = settle_levels(job, cohort.sheet, leaves, alignment, params.normalize, cohort.ids, cohort.earlier)
         write_alignment(job.draft, leaves, alignment, {k: it.alignment() for k, it in enumerate(cohort.earlier)})
+        check_written_levels(job, cohort.sheet, params.normalize)
     return _Aligned(leaves, alignment)
 
 

@@ -21,6 +21,7 @@ from mslib.pipelines.mastermap.align_tables import extend_alignment
 from mslib.pipelines.mastermap.build import Cohort, FillGaps, run_source, write_aligned_runs, write_blocks
 from mslib.pipelines.mastermap.extended import ExtendedBlocks, LayerWriter, added_path
 from mslib.pipelines.mastermap.link import Linked, link_blocks
+from mslib.pipelines.mastermap.normalize import check_written_levels, settle_levels
 from mslib.pipelines.mastermap.open_batches import open_batches
 from mslib.pipelines.mastermap.stand_ins import Thinning, thinned_values, values_of_runs
 from mslib.pipelines.mastermap.standing import STAND_INS, Block, StandingMap, is_within, survey
@@ -60,7 +61,9 @@ def extend_mastermap(
         standing = survey(job, update.stored, update.damaged, cohort.new, params.link.block_features)
         leaves = [standing.leaf, *cohort.new]
         alignment = align_to_standing(job, cohort, update.stored, standing, params)
+        alignment = settle_levels(job, cohort.sheet, leaves, alignment, params.normalize, cohort.ids, (), update.stored)
         extend_alignment(job.draft, update.stored, leaves, alignment, update.dropped)
+        check_written_levels(job, cohort.sheet, params.normalize)
     numbers = {name: number for number, name in enumerate(cohort.runs["run"])}
     staying = {name: number for name, number in numbers.items() if name not in update.dropped}
     batches = open_batches(job, cohort, update.stored, update.dropped, update.backfilled, params.normalize)
