@@ -3,11 +3,12 @@
 python benchmarks/normalisation.py [STUDY...]
 
 The studies are made from the human peptides of hye124, which are equal in its six real runs. Each run gets a random
-loading, and in every other run a share of the proteins is multiplied. Further runs are copies with added noise. `hye124`
-itself is run as it is. A STUDY is the start of a name. All jobs run without Spark.
+loading, and in every other run a share of the proteins is multiplied. Further runs are copies with added noise.
+`hye124` itself is run as a whole job, without Spark. A STUDY is the start of a name.
 """
 
 import shutil
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,13 @@ from measure import DATA
 from studies import parser_for
 
 import mslib
+from mslib.params.mastermap import AlignParams, NormalizeParams
+from mslib.results.store import write_frame
 from mslib.spark.in_process import InProcessEngine
+from mslib.steps.align import Leaf, align, summarise
+from mslib.steps.findings import Findings
+from mslib.steps.normalize.checks import check_conditions
+from mslib.steps.normalize.settle import settle
 
 HYE = DATA / "lists/hye124"
 PROTEINS, LOADING, COPY_NOISE = 700, 0.2, 0.08  # the last two are standard deviations of natural logs
@@ -37,9 +44,14 @@ STUDIES = {  # the share that changes, the range of its log2 change, the share o
 WARNINGS = {"cannot settle": "unsettled", "Normalisation raised": "moved"}
 
 
+@cache
+def read_truth():
+    return pd.read_csv(HYE / "truth.tsv.gz", sep="\t")
+
+
 def write_study(folder, share, log2_range, rising, runs):
     """Returns the unchanged features, and the sheet."""
-    rng, truth = np.random.default_rng(1), pd.read_csv(HYE / "truth.tsv.gz", sep="\t")
+    rng, truth = np.random.default_rng(1), read_truth()
     human = truth["protein"][truth["protein"].str.fullmatch("1/[^/]*_HUMAN")].unique()
     proteins = rng.choice(human, PROTEINS, replace=False)
     size = rng.uniform(*log2_range, PROTEINS) * np.where(rng.random(PROTEINS) < rising, 1, -1)
@@ -59,23 +71,37 @@ def write_study(folder, share, log2_range, rising, runs):
     return pd.concat(unchanged), pd.DataFrame(sheet, columns=["run", "group"])
 
 
-def background(result, unchanged):
-    """The median log2 ratio of the unchanged ions, by the factors in `warps`."""
-    warps = dict(list(result.to_pandas("warps").groupby("run")))
-    scaled = [
-        it.assign(level=np.log2(it["intensity"] * np.interp(it["rt"], warps[run]["rt"], warps[run]["scale"])))
-        for run, it in unchanged.groupby("run")
-    ]
-    if not scaled:
+def normalise(folder, sheet, method):
+    """Each run's warp, and the kinds of warning. These are the job's steps, without the linking that follows."""
+    features = {run: pd.read_csv(folder / f"{run}.csv") for run in sheet["run"]}
+    leaves, params, findings = [], NormalizeParams(method), Findings()
+    for run, own in features.items():
+        write_frame(path := str(folder / run), own)
+        leaves.append(Leaf(run, path, summarise(own)))
+
+    def map_leaves(work, arguments):
+        return [work(it, features[leaves[at].name]) for at, it in arguments.items()]
+
+    alignment = align(leaves, AlignParams(), method, lambda name: str(folder / name))
+    alignment, _ = settle(findings, leaves, [""] * len(leaves), alignment, None, params, map_leaves)
+    warps = dict(zip(features, alignment.warps))
+    check_conditions(findings, sheet, {run: np.median(it.log_scale) for run, it in warps.items()}, False)
+    return warps, kinds_of(findings.warnings)
+
+
+def kinds_of(warnings):
+    return ", ".join(word for text, word in WARNINGS.items() if any(text in it for it in warnings)) or "no warning"
+
+
+def background(warps, unchanged):
+    """The median log2 ratio of the unchanged ions."""
+    if unchanged.empty:
         return np.nan
+    scaled = [
+        it.assign(level=np.log2(it["intensity"] * warps[run].scale(it["rt"]))) for run, it in unchanged.groupby("run")
+    ]
     levels = pd.concat(scaled).pivot_table("level", ["peptide", "charge"], "is_bait")
     return (levels[1] - levels[0]).median()
-
-
-def lcms(runs, out, **options):
-    result = mslib.lcms(InProcessEngine(), runs, out, overwrite=True, **options)
-    said = [word for text, word in WARNINGS.items() if any(text in it for it in result.manifest["warnings"])]
-    return result, ", ".join(said) or "no warning"
 
 
 def species_ratios(result):
@@ -96,12 +122,13 @@ def main():
         unchanged, sheet = write_study(folder / "runs", *STUDIES[name])
         cells = []
         for method in ("majority", "windows"):
-            result, said = lcms(folder / "runs", folder / method, samples=sheet, settings={"normalize.method": method})
-            cells.append(f"{method} {background(result, unchanged):+.2f} ({said})")
+            warps, said = normalise(folder / "runs", sheet, method)
+            cells.append(f"{method} {background(warps, unchanged):+.2f} ({said})")
         print(f"{name:26}", *(f"{it:36}" for it in cells), flush=True)
-    for anchors in ("", "*_HUMAN", "*_YEAS8") if "hye124".startswith(wanted) else ():
+    for anchors in ("", "*_HUMAN") if "hye124".startswith(wanted) else ():
         options = {"ids": HYE / "evidence.txt.gz", "settings": {"normalize.anchors": anchors}}
-        result, said = lcms(HYE / "runs", folder / "hye124", **options)
+        result = mslib.lcms(InProcessEngine(), HYE / "runs", folder / "hye124", overwrite=True, **options)
+        said = kinds_of(result.manifest["warnings"])
         print(f"hye124, anchors={anchors:10}", species_ratios(result), f"({said})", flush=True)
 
 

@@ -28,7 +28,7 @@ class Windows(NamedTuple):
 
 
 def candidates(features: pd.DataFrame, warp: Warp, standards: pd.DataFrame, windows: Windows) -> pd.DataFrame:
-    """The strongest features of one run that fit each `standard`, which is a position, with their normalised `level`."""
+    """A run's strongest features that fit each `standard`, which is a position, with their normalised `level`."""
     features = features[features["intensity"] > 0] if len(features) else pd.DataFrame(columns=["mz", "rt", "intensity"])
     moved, wanted = warp.corrections({it: features[it] for it in features}), standards["mz"].to_numpy()
     order, reach = np.argsort(moved["mz"], kind="stable"), windows.mz.at(wanted)

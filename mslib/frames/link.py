@@ -15,6 +15,7 @@ from mslib.align.link.consensus import number_rows
 from mslib.align.link.fdr import ErrorRates, LinkTally
 from mslib.align.rt.landmarks import as_landmarks
 from mslib.frames.align import RunSummary, align_runs, sheet_of
+from mslib.frames.normalize import settle_levels
 from mslib.frames.rows import (
     as_rows,
     log_findings,
@@ -99,6 +100,7 @@ def _link(
 ) -> DataFrame:
     names = list(summaries)
     leaves, alignment = align_runs(summaries, sheet, params.align, params.normalize)
+    alignment = settle_levels(findings, runs, sheet, leaves, alignment, params.normalize)
     findings.warnings += [f"{name}: {flag}." for name, flag in zip(names, alignment.flags) if flag]
     design = read_design(findings, sheet, np.ones(len(names), bool), params.normalize)
     sources = [FeatureSource(partial(warped_run, at, warp), at, [at]) for at, warp in enumerate(alignment.warps)]

@@ -1,8 +1,9 @@
-"""Anchors the aligned runs of a DataFrame, and checks their levels, as the jobs do."""
+"""Gives the aligned runs of a DataFrame their final factors, and checks those, as the jobs do."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,10 @@ from mslib.params.mastermap import NormalizeParams
 from mslib.spark.keyed import Keyed
 from mslib.steps.align import Leaf
 from mslib.steps.findings import Findings
-from mslib.steps.normalize.anchor import Search, Standards, anchor_runs, fraction_names, refuse_named, stated_standards
-from mslib.steps.normalize.checks import check_conditions, report_levels
+from mslib.steps.normalize.anchor import Standards, refuse_named, stated_standards
+from mslib.steps.normalize.checks import check_conditions
+from mslib.steps.normalize.leaves import fraction_names
+from mslib.steps.normalize.settle import settle
 
 
 def settle_levels(
@@ -28,17 +31,14 @@ def settle_levels(
     """`runs` has each run's features, and the `sheet` a row for each leaf."""
     names, anchors = [leaf.name for leaf in leaves], parse_anchors(params.anchors)
 
-    def map_leaves(searches: Mapping[int, Search]) -> list[pd.DataFrame]:
-        chosen = {names[at]: search for at, search in searches.items()}
-        done = runs.only(chosen).map(lambda run, features: chosen[run](features))
+    def map_leaves(work: Callable[[Any, pd.DataFrame], Any], arguments: Mapping[int, Any]) -> list[Any]:
+        chosen = {names[at]: it for at, it in arguments.items()}
+        done = runs.only(chosen).map(lambda run, features: work(chosen[run], features))
         return [done[run] for run in chosen]
 
-    if anchors:
-        refuse_named(anchors)
-        standards = Standards([it.name for it in anchors], lambda _: stated_standards(anchors))
-        alignment, _ = anchor_runs(findings, leaves, fraction_names(sheet), alignment, standards, params, map_leaves)
-    else:
-        report_levels(findings, names, alignment.joins)
+    refuse_named(anchors)
+    standards = Standards([it.name for it in anchors], lambda _: stated_standards(anchors)) if anchors else None
+    alignment, _ = settle(findings, leaves, fraction_names(sheet), alignment, standards, params, map_leaves)
     log_scales = {name: float(np.median(warp.log_scale)) for name, warp in zip(names, alignment.warps)}
     check_conditions(findings, sheet, log_scales, bool(anchors))
     return alignment

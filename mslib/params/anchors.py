@@ -35,7 +35,7 @@ def _parse(name: str) -> Anchor:
         return Anchor(name, float(match[1]), float(match[2] or "nan") * _SECONDS[match[3]])
     if match or "@" in name or re.match(r"\d+\.\d", name) or len(name.split()) > 1:
         raise UsageError(
-            f"normalize.anchors: '{name}' is not a protein, a peptide, an m/z such as 445.12, or an m/z and a time such "
-            "as 445.12@300 or 445.12@5min. Separate several by commas."
+            f"normalize.anchors: '{name}' is not a protein, a peptide, an m/z such as 445.12, or an m/z and a time "
+            "such as 445.12@300 or 445.12@5min. Separate several by commas."
         )
     return Anchor(name)

@@ -11,7 +11,7 @@ DRIVER_LIMITS = {
     "bytes of identifications read": 3_000_000,
     "matches handled": 200_000,
     "runs timed": 3,
-    "runs searched for anchors": 100,
+    "runs levelled": 50,
     "bytes of added runs read": 20_000_000,
     "stored values summarised": 40_000_000,
     "bytes digested": 200_000_000,

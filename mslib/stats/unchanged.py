@@ -27,6 +27,10 @@ _MEMBER_HALF_WIDTHS, _ROUNDS = 1.7, 3  # 1.7 half widths at half height are two 
 _STRETCHES, _MIN_STRETCHES = 8, 5  # of the gradient; the mode must be in so many, as one analyte's ions elute together
 _VALLEY = 0.5  # two peaks are distinct if the density between them falls below this share of the lower
 _RIVAL_HEIGHT, _RIVAL_WIDTH = 0.55, 1.6  # a distinct peak this tall and no wider, beside the tallest, is as credible
+# A lower peak, down to this share and this many points, is a rival if it needs little scaling and the tallest much.
+# It is credible too if its width is under this share of the tallest's.
+_MIN_HEIGHT, _MIN_PEAK_POINTS, _SHARPER = 0.15, 15, 0.5
+_LITTLE_SCALING, _MUCH_SCALING = np.log(1.6), np.log(2.5)
 _DISTINCT_HALF_WIDTHS = 2  # a majority that lies so far from the mode has changed
 
 
@@ -40,7 +44,8 @@ class Level(NamedTuple):
 class _Peak(NamedTuple):
     at: float
     height: float
-    half_width: float
+    half_width: float  # at half height on the steeper side, as changed features may widen the other
+    width: float
 
 
 def unchanged_trend(
@@ -56,10 +61,7 @@ def unchanged_trend(
     bandwidth = min(map(_bandwidth, residuals))
     heights = [_density(it, bandwidth)[1].max() for it in residuals]
     around = residuals[int(np.argmax(np.array(heights) / _MIN_GAIN_OF_A_SHAPE ** np.array([0, 1, 2, 2])))]
-    peaks = _credible_peaks(around, bandwidth)
-    # Between equally credible modes, the one that needs least scaling: runs are meant to be loaded alike.
-    mode = min(peaks, key=lambda it: abs(np.median(y - around) + it.at))
-    rival = max((abs(it.at - mode.at) for it in peaks), default=0.0)
+    mode, rival = _choose(_peaks(around, bandwidth), float(np.median(y - around)))
     off, reach = around - mode.at, _MEMBER_HALF_WIDTHS * mode.half_width
     is_elsewhere = _excess(off, residuals[1], bandwidth) >= _MIN_Z
     if not (rival or is_elsewhere) or not _spans_the_gradient(np.abs(off) <= reach):
@@ -97,20 +99,36 @@ def _kernel(distance: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * distance**2)
 
 
-def _credible_peaks(values: np.ndarray, bandwidth: float) -> list[_Peak]:
-    """The tallest peak of the density, and then its rivals."""
+def _peaks(values: np.ndarray, bandwidth: float) -> list[_Peak]:
+    """The distinct peaks of the density, the tallest first."""
     grid, density = _density(values, bandwidth)
     is_top = (density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])
-    tops = 1 + np.flatnonzero(is_top & (density[1:-1] >= _RIVAL_HEIGHT * density.max()))
+    floor = min(max(_MIN_HEIGHT * density.max(), _MIN_PEAK_POINTS), density.max())
+    tops = 1 + np.flatnonzero(is_top & (density[1:-1] >= floor))
     distinct = list[int]()
     for top in tops[np.argsort(-density[tops], kind="stable")]:
         if all(density[min(top, it) : max(top, it)].min() < _VALLEY * density[top] for it in distinct):
             distinct.append(top)
     peaks = []
-    for top in distinct:  # the steeper side counts, as changed features may widen the other
-        steps = min(np.argmax(side < density[top] / 2) for side in (density[top:], density[top::-1]))
-        peaks.append(_Peak(float(grid[top]), density[top], steps * bandwidth / _STEPS))
-    return [it for it in peaks if it.half_width <= _RIVAL_WIDTH * peaks[0].half_width]
+    for top in distinct:
+        sides = [np.argmax(it < density[top] / 2) * bandwidth / _STEPS for it in (density[top:], density[top::-1])]
+        peaks.append(_Peak(float(grid[top]), density[top], float(min(sides)), float(sum(sides))))
+    return peaks
+
+
+def _choose(peaks: list[_Peak], offset: float) -> tuple[_Peak, float]:
+    """The unchanged peak, and the distance to its rival or 0. A peak's measured ratio is its place plus `offset`.
+
+    Runs are meant to be loaded alike, so between credible peaks the one that needs least scaling is taken.
+    """
+    tallest = peaks[0]
+    narrow = [it for it in peaks if it.width <= _RIVAL_WIDTH * tallest.width]
+    needs_much = abs(tallest.at + offset) > _MUCH_SCALING
+    unscaled = [it for it in narrow if needs_much and abs(it.at + offset) < _LITTLE_SCALING]
+    credible = [it for it in narrow if it.height >= _RIVAL_HEIGHT * tallest.height]
+    credible += [it for it in unscaled if it.width < _SHARPER * tallest.width]
+    mode = min(credible, key=lambda it: abs(it.at + offset))
+    return mode, max(abs(it.at - mode.at) for it in credible + unscaled)
 
 
 def _excess(first: np.ndarray, second: np.ndarray, bandwidth: float) -> float:

@@ -132,7 +132,7 @@ def _join(left: Branch, right: Branch, pairing: Pairing, max_landmarks: int, sca
     has_reference = is_outlier or left.priority != right.priority
     right_weight = float(minor is left) if has_reference else right.runs / (left.runs + right.runs)
     # Scaling a blank up to the samples would make its carry-over look like theirs.
-    warps, level = fit_pairwise_warps(
+    *warps, level = fit_pairwise_warps(
         left.landmarks, right.landmarks, pairing, right_weight, "none" if is_outlier or is_blank else scaling
     )
     composed = {

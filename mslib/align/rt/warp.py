@@ -104,7 +104,7 @@ class Warp:
 
 def fit_pairwise_warps(
     left: pd.DataFrame, right: pd.DataFrame, pairing: Pairing, right_weight: float, scaling: str
-) -> tuple[tuple[Warp, Warp], Level]:
+) -> tuple[Warp, Warp, Level]:
     """The warps that take two maps to their weighted mean. With a `right_weight` of 0 the left one stays fixed.
 
     Intensities are normalised likewise in sliding windows of time, which is SuperHirn's equation 4 on a log scale
@@ -118,14 +118,15 @@ def fit_pairwise_warps(
     grid = np.linspace(times.min(), max(times.max(), times.min() + 1), _FIT_KNOTS)
     drift = pairing.drift(grid) + choose_trend(middle, seconds - pairing.drift(middle))(grid)
     offset = mass_trend(grid)
-    intensity_trend, level = _intensity_trend(middle, ratio, scaling)
-    log_ratio = intensity_trend(grid)
+    ratio_trend, level = intensity_trend(middle, ratio, scaling)
+    log_ratio = ratio_trend(grid)
     left_rt, right_rt = _ascending(grid - drift / 2, grid), _ascending(grid + drift / 2, grid)
     common = left_rt + right_weight * (right_rt - left_rt)
     return (
         Warp(left_rt, common, right_weight * offset, right_weight * log_ratio, right_weight * slope),
         Warp(right_rt, common, (right_weight - 1) * offset, (right_weight - 1) * log_ratio, (right_weight - 1) * slope),
-    ), level
+        level,
+    )
 
 
 def mass_correction(log_mz: np.ndarray, rt: np.ndarray, ppm: np.ndarray) -> Warp:
@@ -145,7 +146,7 @@ def _mass_trend(log_mz: np.ndarray, rt: np.ndarray, ppm: np.ndarray) -> tuple[fl
     return slope, trend
 
 
-def _intensity_trend(rt: np.ndarray, ratio: np.ndarray, scaling: str) -> tuple[Trend, Level]:
+def intensity_trend(rt: np.ndarray, ratio: np.ndarray, scaling: str) -> tuple[Trend, Level]:
     """The trend of the anchors' log intensity ratio, by the method of normalisation."""
     if scaling == "none":
         return Trend.constant(0.0), Level()

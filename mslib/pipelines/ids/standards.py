@@ -29,7 +29,7 @@ def identified_standards(
     job: Job, matches: Matches, names: Sequence[str], fractions: Mapping[str, str], warps: Mapping[str, Warp]
 ) -> pd.DataFrame:
     """STANDARD_COLUMNS and `fraction`, from the runs that have `warps`. The ions that most runs identify are taken."""
-    work = partial(_of_part, names, job.engine.share({run: fractions[run] for run in warps}))
+    work = partial(_of_part, names, job.engine.share(dict(fractions)))
     parts = job.engine.map("Choosing anchors", work, matches.paths, on_driver=matches.fit_driver)
     if not (parts := [it for it in parts if len(it)]):
         return pd.DataFrame(columns=[*STANDARD_COLUMNS, "fraction"])
@@ -70,7 +70,7 @@ def _best(ions: pd.DataFrame) -> pd.DataFrame:
 
 
 class _Names:
-    """A name is a peptide, an accession, or a part of one between bars. Case is ignored, and `*` stands for any text."""
+    """A name is a peptide, an accession, or a part of one between bars. Case is ignored, and `*` is any text."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._plain = {it.upper(): it for it in names}

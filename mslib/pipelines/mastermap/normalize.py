@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mslib.align.rt.families import Alignment
-from mslib.align.rt.guide_tree import BLANK, FIXED
+from mslib.align.rt.guide_tree import ORDINARY
+from mslib.align.rt.warp import Warp
 from mslib.params.anchors import parse_anchors
 from mslib.params.mastermap import NormalizeParams
 from mslib.pipelines.ids.pool import Matches
@@ -19,11 +21,13 @@ from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frame
 from mslib.steps.align import Leaf
-from mslib.steps.normalize.anchor import Search, Standards, anchor_runs, fraction_names, refuse_named, stated_standards
-from mslib.steps.normalize.checks import check_conditions, report_levels
+from mslib.steps.normalize.anchor import Standards, refuse_named, stated_standards
+from mslib.steps.normalize.checks import check_conditions
+from mslib.steps.normalize.leaves import fraction_names
+from mslib.steps.normalize.settle import settle
 
 _LEVELS = "anchor_levels"  # in the manifest
-_RUNS_IN_A_TASK = 16  # a run takes milliseconds
+_RUNS_IN_A_TASK = 16  # a run takes some tens of milliseconds
 
 
 def settle_levels(
@@ -36,34 +40,42 @@ def settle_levels(
     earlier: Sequence[ExistingMap] = (),
     stored: StoredResult | None = None,
 ) -> Alignment:
-    """Anchor the runs, if that is asked for. The first leaves are the `earlier` MasterMaps, or the `stored` one."""
-    if not (anchors := parse_anchors(params.anchors)):
-        report_levels(job, [leaf.name for leaf in leaves], alignment.joins)
-        return alignment
-    known = stored.manifest.get(_LEVELS) if stored else None
+    """The first leaves are the `earlier` MasterMaps, or the `stored` one that is extended."""
     of_run = dict(zip(sheet["run"], fraction_names(sheet)))
     # A MasterMap moves as a whole, and only against those that have the same fractions.
-    fractions = [";".join(sorted({of_run[run] for run in it.names.values()})) for it in earlier]
-    fractions += [of_run.get(leaf.name, "") for leaf in leaves[len(earlier) :]]
-    stated, identified = stated_standards(anchors), None
-    if matches is None:
-        refuse_named(anchors)
-    elif names := [it.name for it in anchors if it.needs_ids]:
-        warps = {}
-        for at, (leaf, warp) in enumerate(zip(leaves, alignment.warps)):
-            if at < len(earlier):
-                own = {run: it.then(warp) for run, it in earlier[at].warps().items()}
-            else:
-                own = {} if leaf.priority in (BLANK, FIXED) else {leaf.name: warp}
+    maps = [it.names.values() for it in earlier] + [of_run] * bool(stored)
+    fractions = [";".join(sorted({of_run[run] for run in runs})) for runs in maps]
+    fractions += [of_run[leaf.name] for leaf in leaves[len(maps) :]]
+    standards = None
+    if anchors := parse_anchors(params.anchors):
+        identified = None
+        if matches is None:
+            refuse_named(anchors)
+        elif names := [it.name for it in anchors if it.needs_ids]:
+            identified = identified_standards(job, matches, names, *_moved_runs(leaves, fractions, alignment, earlier))
+        known = stored.manifest.get(_LEVELS) if stored else None
+        of_fraction = partial(_of_fraction, stated_standards(anchors), identified)
+        standards = Standards([it.name for it in anchors], of_fraction, known)
+    alignment, levels = settle(job, leaves, fractions, alignment, standards, params, partial(_map_leaves, job, leaves))
+    if anchors:
+        job.recorded[_LEVELS] = levels
+        if earlier:
+            job.summary.append("The anchors move each result as a whole; its runs keep their relative levels.")
+    return alignment
+
+
+def _moved_runs(
+    leaves: Sequence[Leaf], fractions: Sequence[str], alignment: Alignment, earlier: Sequence[ExistingMap]
+) -> tuple[dict[str, str], dict[str, Warp]]:
+    """The fraction and the warp of each run that the anchors may move."""
+    of_run, warps = dict[str, str](), dict[str, Warp]()
+    for at, (leaf, warp) in enumerate(zip(leaves, alignment.warps)):
+        if leaf.priority == ORDINARY:
+            is_map = at < len(earlier)
+            own = {run: it.then(warp) for run, it in earlier[at].warps().items()} if is_map else {leaf.name: warp}
             warps |= own
             of_run |= dict.fromkeys(own, fractions[at])
-        identified = identified_standards(job, matches, names, of_run, warps)
-    standards = Standards([it.name for it in anchors], partial(_of_fraction, stated, identified), known)
-    map_leaves = partial(_map_leaves, job, leaves)
-    alignment, job.recorded[_LEVELS] = anchor_runs(job, leaves, fractions, alignment, standards, params, map_leaves)
-    if earlier:
-        job.summary.append("The anchors move each result as a whole; within it, the runs keep their relative levels.")
-    return alignment
+    return of_run, warps
 
 
 def check_written_levels(job: Job, sheet: pd.DataFrame, params: NormalizeParams) -> None:
@@ -79,12 +91,14 @@ def _of_fraction(stated: pd.DataFrame, identified: pd.DataFrame | None, fraction
     return pd.concat([it for it in (stated, *own) if len(it)] or [stated], ignore_index=True)
 
 
-def _map_leaves(job: Job, leaves: Sequence[Leaf], searches: Mapping[int, Search]) -> list[pd.DataFrame]:
-    items = [(leaves[at].path, search) for at, search in searches.items()]
-    on_driver = fits_driver(len(items), "runs searched for anchors")
-    return job.engine.map("Finding anchors", _search, items, per_task=_RUNS_IN_A_TASK, on_driver=on_driver)
+def _map_leaves(
+    job: Job, leaves: Sequence[Leaf], work: Callable[[Any, pd.DataFrame], Any], arguments: Mapping[int, Any]
+) -> list[Any]:
+    items = [(leaves[at].path, it) for at, it in arguments.items()]
+    on_driver = fits_driver(len(items), "runs levelled")
+    return job.engine.map("Normalising", partial(_of_leaf, work), items, per_task=_RUNS_IN_A_TASK, on_driver=on_driver)
 
 
-def _search(item: tuple[str, Search]) -> pd.DataFrame:
-    path, search = item
-    return search(read_frame(path))
+def _of_leaf(work: Callable[[Any, pd.DataFrame], Any], item: tuple[str, Any]) -> Any:
+    path, argument = item
+    return work(argument, read_frame(path))

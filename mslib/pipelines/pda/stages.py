@@ -19,6 +19,7 @@ from mslib.pipelines.cache import Outcome
 from mslib.pipelines.mastermap.align import align_leaves
 from mslib.pipelines.mastermap.align_tables import write_alignment
 from mslib.pipelines.mastermap.build import Cohort, write_aligned_runs
+from mslib.pipelines.mastermap.normalize import check_written_levels, settle_levels
 from mslib.pipelines.mastermap.write import BlockWriter, finish
 from mslib.pipelines.pda.cluster import PeakPart, Run, find_peaks
 from mslib.pipelines.pda.extract import apexes_path, extract_file, features_path
@@ -72,7 +73,9 @@ def _align(job: Job, read: Sequence[Outcome[InputFile]], sheet: pd.DataFrame) ->
         roles = roles_of(sheet)
         leaves = [Leaf(it.item.run, apexes_path(it.stem), it.summary, **roles[it.item.run]) for it in read]
         alignment = align_leaves(job, leaves, job.plan.params.align, job.plan.params.normalize.method)
+        alignment = settle_levels(job, sheet, leaves, alignment, job.plan.params.normalize)
         write_alignment(job.draft, leaves, alignment)
+        check_written_levels(job, sheet, job.plan.params.normalize)
     return leaves, alignment
 
 

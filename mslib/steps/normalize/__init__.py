@@ -1,1 +1,1 @@
-"""What normalisation does once the runs are aligned: anchoring, and telling the user what was done."""
+"""What normalisation does once the runs are aligned: their final factors, and what the user is told."""

@@ -16,14 +16,13 @@ from mslib.align.rt.guide_tree import BLANK, FIXED
 from mslib.align.rt.warp import Warp
 from mslib.align.standards import Windows, candidates, locate, run_offsets
 from mslib.errors import UsageError
-from mslib.io.samples.columns import label
-from mslib.io.samples.design import Design
 from mslib.params.anchors import Anchor
 from mslib.params.base import Tolerance
 from mslib.params.mastermap import NormalizeParams
 from mslib.stats.robust import MAD_TO_SIGMA
 from mslib.steps.align import Leaf
 from mslib.steps.findings import Findings
+from mslib.steps.normalize.leaves import MapLeaves
 
 # The constants are empirical.
 _SPREADS = 4  # of the alignment's errors, as in its own windows
@@ -33,8 +32,6 @@ _MAX_SCATTER = np.log(1.5)  # standards of one run that disagree by more are not
 _FEWEST_TO_DISAGREE = 2
 
 STANDARD_COLUMNS = ["anchor", "mz", "rt", "charge"]
-Search = Callable[[pd.DataFrame], pd.DataFrame]  # from a leaf's features to its candidates
-MapLeaves = Callable[[Mapping[int, Search]], list[pd.DataFrame]]  # by the places of leaves; it may use executors
 Levels = dict[str, dict[str, list[Any]]]  # for each fraction, the columns of its located standards; plain, for JSON
 
 
@@ -45,12 +42,6 @@ class Standards:
     anchors: Sequence[str]  # all that were asked for
     of_fraction: Callable[[str], pd.DataFrame]
     known: Levels | None = None  # from the result that is extended
-
-
-def fraction_names(sheet: pd.DataFrame) -> list[str]:
-    """A name for each run's fraction. Unlike its number, that stays the same when other fractions are added."""
-    names = label(sheet, "fraction")
-    return names.groupby(Design(sheet).fraction).transform("min").tolist()
 
 
 def stated_standards(anchors: Sequence[Anchor]) -> pd.DataFrame:
@@ -89,12 +80,8 @@ def anchor_runs(
     if not members:
         return alignment, known
     sought = {name: _joined(known.get(name), standards.of_fraction(name)) for name in members}
-    searches = {
-        at: partial(candidates, warp=alignment.warps[at], standards=sought[name], windows=windows)
-        for name, own in members.items()
-        for at in own
-    }
-    found = dict(zip(searches, map_leaves(searches)))
+    items = {at: (name, alignment.warps[at]) for name, own in members.items() for at in own}
+    found = dict(zip(items, map_leaves(partial(_search, sought, windows), items)))
     warps, levels, tables = list(alignment.warps), dict(known), []
     for name, own in members.items():
         located, values = locate([found[at] for at in own], sought[name], windows)
@@ -102,7 +89,7 @@ def anchor_runs(
             values[:, np.isfinite(values).sum(axis=0) < 2] = np.nan
         offsets, located["level"] = run_offsets(values, located["level"].to_numpy())
         for at, offset in zip(own, np.nan_to_num(offsets)):
-            warps[at] = _lowered(warps[at], offset)
+            warps[at] = replace(warps[at], log_scale=warps[at].log_scale - offset)
         if len(used := located.dropna(subset="level")):
             levels[name] = {column: used[column].tolist() for column in used}
         errors = values - offsets[:, None] - located["level"].to_numpy()
@@ -125,8 +112,11 @@ def _joined(known: Mapping[str, list[Any]] | None, stated: pd.DataFrame) -> pd.D
     return pd.concat([pd.DataFrame(known), fresh], ignore_index=True) if len(fresh) else pd.DataFrame(known)
 
 
-def _lowered(warp: Warp, offset: float) -> Warp:
-    return replace(warp, log_scale=warp.log_scale - offset)
+def _search(
+    sought: Mapping[str, pd.DataFrame], windows: Windows, item: tuple[str, Warp], features: pd.DataFrame
+) -> pd.DataFrame:
+    fraction, warp = item
+    return candidates(features, warp, sought[fraction], windows)
 
 
 def _report(findings: Findings, standards: Standards, errors: Sequence[pd.DataFrame], windows: Windows) -> None:
@@ -151,6 +141,6 @@ def _report(findings: Findings, standards: Standards, errors: Sequence[pd.DataFr
     scatter = MAD_TO_SIGMA * pd.concat(deviations)
     if doubtful := scatter.index[scatter > _MAX_SCATTER].tolist():
         findings.warnings.append(
-            f"The anchors disagree in {some(doubtful)}: their ions scatter up to {np.exp(scatter.max()):.1f}-fold about "
-            "the run's level. Check that each of normalize.anchors has the same amount in every run."
+            f"The anchors disagree in {some(doubtful)}: their ions scatter up to {np.exp(scatter.max()):.1f}-fold "
+            "about the run's level. Check that each of normalize.anchors has the same amount in every run."
         )

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mslib._wording import some
-from mslib.align.rt.guide_tree import Join
 from mslib.io.samples.columns import blanks
 from mslib.io.samples.design import Design
 from mslib.steps.findings import Findings
+from mslib.steps.normalize.relevel import Choice
 
 # The constants are empirical. Lower limits catch smaller moves, and also more studies whose loading differs by chance.
 _MIN_MOVE, _MIN_ERRORS = np.log(1.5), 4.0
@@ -22,29 +22,25 @@ _USUAL_SCATTER, _ITS_RUNS = (
 _ADVICE = "If you know what is constant, name it in normalize.anchors"
 
 
-def report_levels(findings: Findings, names: Sequence[str], joins: Sequence[Join]) -> None:
-    """Of the joins at which most features differed, the clearest case of each kind is told. `names` are the leaves'."""
-    if rival := _largest([it.level.rival for it in joins], names, joins):
+def report_choices(findings: Findings, names: Sequence[str], choices: Sequence[Choice]) -> None:
+    """`names` are the leaves'."""
+    if doubtful := [it for it in choices if it.level.rival]:
+        fold = np.exp(np.median([it.level.rival for it in doubtful]))
         findings.warnings.append(
-            f"The data cannot settle the normalisation {rival[0]}: two sets of features, {rival[1]:.1f}-fold apart, could "
-            f"each be the unchanged one. The set that needs less scaling was taken. {_ADVICE}."
+            f"The data cannot settle the normalisation of {_against(names, doubtful)}: two sets of features, "
+            f"{fold:.1f}-fold apart, could each be the unchanged one. {_ADVICE}."
         )
-    elif majority := _largest([it.level.majority for it in joins], names, joins):
+    elif choices:
+        fold = np.exp(np.median([it.level.majority for it in choices]))
         findings.summary.append(
-            f"Most features differ {majority[0]}. Normalisation follows the minority that agree, which leaves the median "
-            f"feature {majority[1]:.1f}-fold apart; --set normalize.method=majority would level that one."
+            f"Most features differ in {_against(names, choices)}. Normalisation follows the minority that agree, and "
+            f"leaves the median feature {fold:.1f}-fold apart; --set normalize.method=majority would level that one."
         )
 
 
-def _largest(distances: Sequence[float], names: Sequence[str], joins: Sequence[Join]) -> tuple[str, float] | None:
-    """The two sides of the join that has the largest distance, and that as a fold."""
-    if not any(distances):
-        return None
-    last, below = int(np.argmax(distances)), {at: [name] for at, name in enumerate(names)}
-    for join in joins[:last]:
-        below[min(join.left, join.right)] = below.pop(join.left) + below.pop(join.right)
-    left, right = (some(sorted(below[it]), 3) for it in (joins[last].left, joins[last].right))
-    return f"between ({left}) and ({right})", float(np.exp(distances[last]))
+def _against(names: Sequence[str], choices: Sequence[Choice]) -> str:
+    references = dict.fromkeys(names[it.reference] for it in choices)
+    return f"{some((names[it.leaf] for it in choices), 3)} against {some(references, 3)}"
 
 
 def check_conditions(

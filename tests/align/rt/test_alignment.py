@@ -111,7 +111,7 @@ def test_two_runs_meet_on_rising_warps(seed, right_weight):
         mz=run["mz"] * (1 + 1e-6 * (5 + 4 * np.log(run["mz"] / 600))),
         intensity=run["intensity"] * np.exp(run["rt"] / 1800),
     )
-    warps, _ = fit_pairwise_warps(*pair(run, drifted), right_weight, "windows")
+    *warps, _ = fit_pairwise_warps(*pair(run, drifted), right_weight, "windows")
     a, b = warps[0].correct(run), warps[1].correct(drifted)
     assert (a["rt_aligned"] - b["rt_aligned"]).abs().median() < 1.2
     assert (a["mz"] / b["mz"] - 1).abs().median() < 0.3e-6
