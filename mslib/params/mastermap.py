@@ -70,6 +70,12 @@ class NormalizeParams:
         "Intensity normalisation: `windows` levels the unchanged features, by a factor that varies with retention "
         "time; `global` uses one factor per run; `majority` is like `windows`, but always levels the median feature",
     )
+    batches: bool = setting(
+        True, "Apply drift and batch correction to each consensus feature, if the sample sheet has `order` or `batch`"
+    )
+    blank_ratio: float = setting(
+        3.0, "A consensus feature is marked `in_blank` unless the samples exceed the blanks by this factor", low=0
+    )
     anchors: str = setting(
         "",
         "What has the same amount in every run, separated by commas: proteins or peptides (with `--ids`), or features "
@@ -78,12 +84,6 @@ class NormalizeParams:
     anchor_mz_tolerance: Tolerance | None = setting(None, "Maximum m/z difference between an anchor and its feature")
     anchor_rt_tolerance: float = setting(
         60.0, "Maximum difference in seconds between an anchor's time and the aligned time of its feature", low=0.01
-    )
-    batches: bool = setting(
-        True, "Apply drift and batch correction to each consensus feature, if the sample sheet has `order` or `batch`"
-    )
-    blank_ratio: float = setting(
-        3.0, "A consensus feature is marked `in_blank` unless the samples exceed the blanks by this factor", low=0
     )
 
     def __post_init__(self) -> None:

@@ -22,14 +22,14 @@ _MIN_BANDWIDTH = 0.01  # a ratio of 1%, below any instrument's precision; copied
 _STEPS, _REACH = 4, 3  # of the density's grid in a bandwidth; of the kernel, in bandwidths
 _MIN_Z = 3.5  # standard errors by which the peak must be denser than the majority's trend
 _EDGES, _POINTS_IN_A_SEGMENT, _MAX_SEGMENTS = (0.1, 0.9), 80, 12  # running quantiles, along which the mode may lie
-_MIN_GAIN_OF_A_SHAPE = 1.1  # a later, more flexible shape must make the peak this much taller
+_MIN_GAIN_OF_A_SHAPE = 1.02  # a later, more flexible shape must concentrate the ratios this much more
 _MEMBER_HALF_WIDTHS, _ROUNDS = 1.7, 3  # 1.7 half widths at half height are two standard deviations
 _STRETCHES, _MIN_STRETCHES = 8, 5  # of the gradient; the mode must be in so many, as one analyte's ions elute together
 _VALLEY = 0.5  # two peaks are distinct if the density between them falls below this share of the lower
 _RIVAL_HEIGHT, _RIVAL_WIDTH = 0.55, 1.6  # a distinct peak this tall and no wider, beside the tallest, is as credible
 # A lower peak, down to this share and this many points, is a rival if it needs little scaling and the tallest much.
-# It is credible too if its width is under this share of the tallest's.
-_MIN_HEIGHT, _MIN_PEAK_POINTS, _SHARPER = 0.15, 15, 0.5
+# It is credible too with under this share of the tallest's width, or with this share of its height.
+_MIN_HEIGHT, _MIN_PEAK_POINTS, _SHARPER, _FAIR = 0.15, 15, 0.5, 1 / 3
 _LITTLE_SCALING, _MUCH_SCALING = np.log(1.6), np.log(2.5)
 _DISTINCT_HALF_WIDTHS = 2  # a majority that lies so far from the mode has changed
 
@@ -38,7 +38,7 @@ class Level(NamedTuple):
     """What the ratios say of the level that was chosen. Distances are natural logs."""
 
     majority: float = 0.0  # the distance to the median ratio, if most features lie outside the mode
-    rival: float = 0.0  # the distance to another mode that could as well be the unchanged one
+    rival: float = 0.0  # the signed distance to another mode that could as well be the unchanged one
 
 
 class _Peak(NamedTuple):
@@ -59,8 +59,8 @@ def unchanged_trend(
     x, y = x[order], y[order]
     residuals = [y - shape(x) for shape in (Trend.constant(0.0), majority, *_edges(x, y))]
     bandwidth = min(map(_bandwidth, residuals))
-    heights = [_density(it, bandwidth)[1].max() for it in residuals]
-    around = residuals[int(np.argmax(np.array(heights) / _MIN_GAIN_OF_A_SHAPE ** np.array([0, 1, 2, 2])))]
+    sharpness = [(_density(it, bandwidth)[1] ** 2).sum() for it in residuals]
+    around = residuals[int(np.argmax(np.array(sharpness) / _MIN_GAIN_OF_A_SHAPE ** np.array([0, 1, 2, 2])))]
     mode, rival = _choose(_peaks(around, bandwidth), float(np.median(y - around)))
     off, reach = around - mode.at, _MEMBER_HALF_WIDTHS * mode.half_width
     is_elsewhere = _excess(off, residuals[1], bandwidth) >= _MIN_Z
@@ -117,7 +117,7 @@ def _peaks(values: np.ndarray, bandwidth: float) -> list[_Peak]:
 
 
 def _choose(peaks: list[_Peak], offset: float) -> tuple[_Peak, float]:
-    """The unchanged peak, and the distance to its rival or 0. A peak's measured ratio is its place plus `offset`.
+    """The unchanged peak, and the signed distance to its rival or 0. A peak's measured ratio is its place plus `offset`.
 
     Runs are meant to be loaded alike, so between credible peaks the one that needs least scaling is taken.
     """
@@ -126,9 +126,9 @@ def _choose(peaks: list[_Peak], offset: float) -> tuple[_Peak, float]:
     needs_much = abs(tallest.at + offset) > _MUCH_SCALING
     unscaled = [it for it in narrow if needs_much and abs(it.at + offset) < _LITTLE_SCALING]
     credible = [it for it in narrow if it.height >= _RIVAL_HEIGHT * tallest.height]
-    credible += [it for it in unscaled if it.width < _SHARPER * tallest.width]
+    credible += [it for it in unscaled if it.width < _SHARPER * tallest.width or it.height >= _FAIR * tallest.height]
     mode = min(credible, key=lambda it: abs(it.at + offset))
-    return mode, max(abs(it.at - mode.at) for it in credible + unscaled)
+    return mode, max((it.at - mode.at for it in credible + unscaled), key=abs)
 
 
 def _excess(first: np.ndarray, second: np.ndarray, bandwidth: float) -> float:

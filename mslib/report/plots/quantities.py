@@ -134,7 +134,8 @@ SECTION = Section(
             "intensities",
             "Before and after normalisation",
             "The median and interquartile range of each run's log ratios are shown, for detected features that most "
-            "runs share. After normalisation the medians should lie at zero. A tall bar marks a run that is noisy or "
+            "runs share. After normalisation the medians should lie at zero, unless most features differ between the "
+            "runs, as in a pull-down, or the runs are anchored. A tall bar marks a run that is noisy or "
             "that truly differs from the others.",
             intensities,
         ),

@@ -25,7 +25,7 @@ _ADVICE = "If you know what is constant, name it in normalize.anchors"
 def report_choices(findings: Findings, names: Sequence[str], choices: Sequence[Choice]) -> None:
     """`names` are the leaves'."""
     if doubtful := [it for it in choices if it.level.rival]:
-        fold = np.exp(np.median([it.level.rival for it in doubtful]))
+        fold = np.exp(np.median([abs(it.level.rival) for it in doubtful]))
         findings.warnings.append(
             f"The data cannot settle the normalisation of {_against(names, doubtful)}: two sets of features, "
             f"{fold:.1f}-fold apart, could each be the unchanged one. {_ADVICE}."

@@ -6,7 +6,7 @@ is among them. So a few runs are probed, and if they disagree with the alignment
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib.align.rt.anchors import USUAL_PPM, USUAL_SECONDS
 from mslib.align.rt.families import Alignment
 from mslib.align.rt.guide_tree import BLANK, FIXED
 from mslib.align.rt.warp import KNOTS, Warp, intensity_trend
@@ -77,7 +78,9 @@ def _compare(
     is_suspect = any(any(join.level) and not members.isdisjoint((join.left, join.right)) for join in alignment.joins)
     if not is_suspect and np.ptp([0.0, *factors.values()]) < _MIN_RANGE:
         return None
-    windows = Windows(Tolerance(_SPREADS * alignment.mz_spread, "ppm"), *[_SPREADS * alignment.rt_spread] * 2)
+    # The spreads are those of strong features in like runs; weak ones in unlike runs stray further.
+    ppm, seconds = _SPREADS * max(alignment.mz_spread, USUAL_PPM), _SPREADS * max(alignment.rt_spread, USUAL_SECONDS)
+    windows = Windows(Tolerance(ppm, "ppm"), seconds, seconds)
     work = partial(_against, map_leaves(_sample, {reference: base})[0], windows, method)
     if not is_suspect:
         order = sorted(factors, key=factors.__getitem__)
@@ -87,7 +90,23 @@ def _compare(
             for at, (log_scale, level) in zip(probes, map_leaves(work, probes))
         ):
             return None
-    return dict(zip(warps, map_leaves(work, warps)))
+    return _in_agreement(dict(zip(warps, map_leaves(work, warps))), factors)
+
+
+def _in_agreement(
+    found: dict[int, tuple[np.ndarray, Level]], factors: Mapping[int, float]
+) -> dict[int, tuple[np.ndarray, Level]]:
+    """Runs that had two modes to choose from take the same one, or chance would set replicates apart.
+
+    The alignment's `factors` are right among replicates, so with the same mode they all move alike.
+    """
+    moves = {at: np.median(log_scale) - factors[at] for at, (log_scale, level) in found.items() if level.rival}
+    agreed, usual = dict(found), sorted(moves.values())[len(moves) // 2] if moves else 0.0
+    for at, move in moves.items():
+        log_scale, level = found[at]
+        if abs(move + level.rival - usual) < min(_MAX_DISAGREEMENT, abs(move - usual)):
+            agreed[at] = log_scale + level.rival, level._replace(rival=-level.rival)
+    return agreed
 
 
 def _sample(warp: Warp, features: pd.DataFrame) -> pd.DataFrame:
