@@ -117,7 +117,7 @@ def _peaks(values: np.ndarray, bandwidth: float) -> list[_Peak]:
 
 
 def _choose(peaks: list[_Peak], offset: float) -> tuple[_Peak, float]:
-    """The unchanged peak, and the signed distance to its rival or 0. A peak's measured ratio is its place plus `offset`.
+    """The unchanged peak, and the signed distance to its rival or 0. A place plus `offset` is a measured ratio.
 
     Runs are meant to be loaded alike, so between credible peaks the one that needs least scaling is taken.
     """
