@@ -1,1 +1,1 @@
-"""What normalisation does once the runs are aligned: their final factors, and what the user is told."""
+"""Internal. The runs' final factors once they are aligned, and what the user is told of them."""
