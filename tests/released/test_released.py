@@ -14,10 +14,10 @@ from tests.manual_inputs import linear_spectrum
 
 HERE = Path(__file__).parent
 JOBS = HERE / "format-1-jobs"  # with empty reports, to save room
-ROWS = json.loads((JOBS / "rows.json").read_text("utf-8"))  # as the release that wrote them counted
+FORMATS = range(1, FORMAT_VERSION + 1)
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=FORMATS)
 def released(request, tmp_path):
     """From two lists of three features, the second 4 s later and twice as intense. In format 2 it was added."""
     return shutil.copytree(HERE / f"format-{request.param}", tmp_path / "result")
@@ -38,10 +38,13 @@ def test_a_run_can_be_added(no_jvm, released, tmp_path):
     assert consensus[["feature_id", "n_runs"]].to_numpy().tolist() == [[0, 3], [1, 3], [2, 3]]
 
 
-@pytest.mark.parametrize("job", ROWS)
-def test_the_result_of_each_job_opens_whole(job):
-    result = mslib.open_result(None, JOBS / job)
-    assert {table: len(result.to_pandas(table)) for table in result.tables} == ROWS[job]
+@pytest.mark.parametrize("version", FORMATS)
+@pytest.mark.parametrize("job", ["lcms", "maldi", "merge", "pda", "profile", "screen"])
+def test_the_result_of_each_job_opens_whole(job, version):
+    jobs = HERE / f"format-{version}-jobs"
+    rows = json.loads((jobs / "rows.json").read_text("utf-8"))  # as the release that wrote them counted
+    result = mslib.open_result(None, jobs / job)
+    assert {table: len(result.to_pandas(table)) for table in result.tables} == rows[job]
 
 
 def test_a_filled_result_grows_and_merges_with_columns_that_it_lacks(no_jvm, tmp_path):
@@ -60,8 +63,11 @@ def test_a_filled_result_grows_and_merges_with_columns_that_it_lacks(no_jvm, tmp
     assert merged.to_pandas("mastermap").query("run == 'run05'")["link_pep"].count() > 20
 
 
-def test_a_saved_classifier_predicts(no_jvm, tmp_path):
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_saved_classifier_predicts(no_jvm, tmp_path, version):
     for number in (6, 7, 8):
         write_text(tmp_path / f"spectra/p{number}.csv", *linear_spectrum(number))
-    result = mslib.classify(no_jvm, tmp_path / "spectra", model=JOBS / "maldi", out=tmp_path / "out")
+    result = mslib.classify(
+        no_jvm, tmp_path / "spectra", model=HERE / f"format-{version}-jobs/maldi", out=tmp_path / "out"
+    )
     assert result.to_pandas("predictions")["predicted"].tolist() == ["HER2", "healthy", "luminal"]
