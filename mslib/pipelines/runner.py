@@ -136,7 +136,9 @@ def _is_done(plan: Plan, request: dict[str, Any]) -> bool:
     # A result may state more than its job takes: that of `merge` says how its runs were detected.
     changed += [key for key in ("parameters", "options") if record[key] | request[key] != record[key]]
     what = f"the tables of an earlier {plan.job}" if plan.is_in_place else "a result"
-    if record["job"] in plan.could_extend and ("updates" in stored.tables or "parameters" not in changed):
+    is_fewer = {it["path"] for it in request["inputs"]} < {it["path"] for it in record["inputs"]}
+    is_growth = "parameters" not in changed and not is_fewer
+    if record["job"] in plan.could_extend and (is_growth or "updates" in stored.tables):
         raise UsageError(
             f"{plan.out} already holds a result. Use --add to bring it up to date with these inputs and keep its runs "
             "and feature ids, or choose another --out."

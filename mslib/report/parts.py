@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, Protocol, TypeVar
 
@@ -58,6 +58,7 @@ class Section:
 
     title: str
     needs: tuple[str, ...]
+    needs_one_of: tuple[str, ...] = field(default=(), kw_only=True)
     plots: tuple[Plot, ...] = ()
     listings: tuple[Listing, ...] = ()
     findings: Callable[[ResultView], list[str]] | None = None  # plain sentences for the top of the report

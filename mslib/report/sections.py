@@ -33,7 +33,6 @@ from mslib.report.plots import (
 # In the order of the page: the state of the instrument, and then from the raw data to the conclusions.
 SECTIONS = (
     cohort.SECTION,
-    cohort.MALDI_SECTION,
     features.SECTION,
     screen.SECTION,
     maldi.SECTION,
@@ -85,7 +84,7 @@ def style() -> AbstractContextManager[None]:
 
 def sections_of(result: ResultView) -> list[Section]:
     present = set(result.tables)
-    return [section for section in SECTIONS if present.issuperset(section.needs)]
+    return [it for it in SECTIONS if present.issuperset(it.needs) and present.intersection(it.needs_one_of or present)]
 
 
 def plots_of(result: ResultView) -> dict[str, Plot]:

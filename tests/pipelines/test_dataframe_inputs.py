@@ -63,11 +63,12 @@ def test_the_same_rows_are_no_change_and_other_rows_are(no_jvm, features, tmp_pa
     assert len(list((out / "_work/inputs").iterdir())) == 3
 
 
-def test_adding_passes_over_known_runs_and_refuses_changed_ones(no_jvm, features, tmp_path):
+def test_adding_passes_over_known_runs_and_replaces_changed_ones(no_jvm, features, tmp_path):
     mslib.lcms(no_jvm, features[features["run"] != "run03"], out := tmp_path / "result")
     assert len(mslib.lcms(no_jvm, features, out, add=True).to_pandas("mastermap")) == len(features)
-    with pytest.raises(mslib.UsageError, match="has a run 'run01' with other rows"):
-        mslib.lcms(no_jvm, features[1:], out, add=True)
+    result = mslib.lcms(no_jvm, features[1:], out, add=True)
+    assert sorted(result.to_pandas("mastermap")["intensity"]) == sorted(features["intensity"][1:])
+    assert result.to_pandas("updates").query("change == 'replaced'")["run"].tolist() == ["run01"]
 
 
 def test_identifications_find_the_runs_of_a_dataframe(no_jvm, features, tmp_path):

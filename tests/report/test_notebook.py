@@ -1,3 +1,4 @@
+import html
 import io
 import shutil
 
@@ -19,7 +20,10 @@ def titles(figure):
 def test_jupyter_shows_a_summary_and_a_figure(filled):
     formatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter()
     summary = formatter.format(filled)[0]["text/html"]
-    assert all(text in summary for text in (filled.manifest["summary"][-1], "<code>gaps</code>", "<code>pca</code>"))
+    assert all(
+        text in summary
+        for text in (html.escape(filled.manifest["summary"][-1]), "<code>gaps</code>", "<code>pca</code>")
+    )
     for figure in filled.plot("pca"), filled.plot_feature(0, "run01"):
         assert "image/png" in formatter.format(figure)[0]
         assert np.asarray(Image.open(io.BytesIO(figure._repr_png_()[0])).convert("L")).min() < 50

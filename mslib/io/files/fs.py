@@ -7,6 +7,7 @@ cannot be, so whoever writes one repeats the whole with `retried`. Paths come ba
 
 from __future__ import annotations
 
+import errno
 import io
 import os
 import re
@@ -35,6 +36,7 @@ Value = TypeVar("Value")
 _READ_BYTES = 1 << 20  # each read from an object store is a request
 _REQUESTS_AT_ONCE = 16  # empirical
 _LARGEST_COPY = 5_000_000_000  # bytes; S3 copies at most 5 GB in one request
+_CANNOT_FLUSH = (errno.EINVAL, errno.ENOTSUP, errno.EACCES)  # on some mounts, or where another user's task owns it
 _COPY_BYTES = 1 << 22  # empirical; affects only speed and memory
 
 
@@ -187,9 +189,17 @@ def write_bytes(path: str, content: bytes) -> None:
 
 def flush(path: str) -> None:
     """Wait until a local file is on its disk. An object store has a file once it is closed."""
+
+    def attempt() -> None:
+        try:
+            with open(on_disk(path), "rb") as file:
+                os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in _CANNOT_FLUSH:
+                raise
+
     if not is_remote(path):
-        with suppress(PermissionError), open(on_disk(path), "rb") as file:  # another user's task may own it
-            os.fsync(file.fileno())
+        _request(path, attempt)
 
 
 @retried

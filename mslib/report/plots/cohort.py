@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -189,7 +188,8 @@ def latest_updates(result: ResultView) -> pd.DataFrame | None:
 
 SECTION = Section(
     "Cohort",
-    ("consensus", "samples", "warps", "similarity"),
+    ("consensus", "samples"),
+    needs_one_of=("warps", "spectra"),
     plots=(
         Plot(
             "cohort",
@@ -210,4 +210,3 @@ SECTION = Section(
     ),
     concerns=concerns,
 )
-MALDI_SECTION = replace(SECTION, needs=("consensus", "samples", "spectra"))
