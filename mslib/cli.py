@@ -28,6 +28,8 @@ def run(command: str | None = None) -> None:
     """The entry point. It exits only on failure, because Databricks takes any SystemExit for one."""
     with suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(AttributeError):  # the summary names runs, and a scheduler's locale may be ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Imports and plots make many small objects that last, and the collector would search them again and again.
     gc.set_threshold(50_000, 20, 20)
     status = main([command, *sys.argv[1:]] if command else None)

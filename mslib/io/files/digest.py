@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from mslib.io.files.streams import Tap, open_content, reading, tapped
 Value = TypeVar("Value")
 
 STILL_WRITTEN = "cannot be read: it is still being written"
+_READ_BYTES = 1 << 22  # empirical; affects only speed and memory
 _ATTEMPTS = 2  # a copy may just have ended; one that goes on is not waited for
 
 
@@ -56,6 +58,15 @@ def read_at_rest(path: str, read: Callable[[], Value]) -> tuple[Value, fs.Entry]
         if stamp_of(path) == before:
             return value, before
     raise InputError(path, STILL_WRITTEN)
+
+
+def begins_with(path: str, length: int, digest: str) -> bool:
+    """Whether the first so many bytes of a file's content have this digest."""
+    tap = Tap()
+    with suppress(InputError), open_content(path) as stream:
+        while tap.length < length and not tap.is_complete:
+            tap.read(stream, min(length - tap.length, _READ_BYTES))
+    return tap.hash.hexdigest() == digest
 
 
 def stamp_of(path: str) -> fs.Entry:

@@ -85,7 +85,7 @@ class Changes:
         for copy in (it for it in self.copies if owners.get(it.path, it.run) != it.run):
             job.warnings.append(
                 f"{copy.path} now holds the run '{copy.run}'. The run '{owners[copy.path]}' keeps the values that the "
-                "file had before; if those were only a part of the same run, take it out with --remove."
+                "file had before; --remove takes it out."
             )
 
     def record(self, job: Job, earlier: StoredResult | None, others: Mapping[str, Collection[str]]) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime
 
 from mslib.errors import MslibError, UsageError
+from mslib.io.files.digest import begins_with
 from mslib.io.files.discover import InputFile
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import USED, Entry, Ledger
@@ -56,6 +57,7 @@ class Review:
         if earlier:
             written = datetime.fromisoformat(earlier.manifest["finished"]).timestamp() + 1  # it is rounded down
             ledger = with_digests(ledger, list(examined.values()), int(written * 1e9))
+        remove = {*remove, *_unfinished_copies(ledger, examined)}
         self._before, self._remove = ledger, remove
         readmitted = ledger.readmitting([it for path, it in self._found.items() if path in named], unless=remove)
         self._ledger = readmitted.without(remove)
@@ -78,3 +80,13 @@ class Review:
         if self._before.runs and not any(it.state == USED for it in after.runs.values()):
             raise UsageError("that would leave the result without a run; delete its folder instead")
         return Changes(self._before, after, {it.path for it in read if self._restores(it)})
+
+
+def _unfinished_copies(ledger: Ledger, examined: Mapping[str, Entry]) -> list[str]:
+    """The runs whose file has turned out to be a copy of another run's, of which only the start was there before."""
+    return [
+        run
+        for run, it in ledger.runs.items()
+        if (now := examined.get(it.path)) and now.identity in ledger.identities and it.digest and it.length
+        if it.length < (now.length or 0) and begins_with(it.path, it.length, it.digest)
+    ]

@@ -57,6 +57,16 @@ def test_two_runs_that_swap_their_names_keep_their_values(cohort):
     assert cohort.ids() == before and cohort.latest() == [("r0", "moved"), ("r1", "moved")]
 
 
+def test_an_unfinished_copy_of_a_run_goes_once_it_is_whole(cohort):
+    before = cohort.ids()
+    (backup := cohort.folder / "backup.csv").write_bytes(content(1, rows=80))
+    assert len(cohort.add().to_pandas("runs")) == 4
+    backup.write_bytes(content(1))
+    result = cohort.add()
+    assert cohort.ids() == before and cohort.latest() == [("backup", "removed")]
+    assert cohort.add().manifest == result.manifest
+
+
 def test_a_name_that_another_folder_had_is_another_run(cohort, tmp_path):
     shutil.rmtree(cohort.folder)
     (later := tmp_path / "later").mkdir()
