@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from molmass import ELECTRON, Formula, FormulaError
@@ -28,7 +28,12 @@ _TERM = re.compile(r"([+-])(\d*)([A-Z][A-Za-z0-9]*)")
 _BODY = rf"(?P<molecules>\d*)M(?P<terms>(?:{_TERM.pattern})*)"
 _BRACKETED = re.compile(rf"[\[(]{_BODY}[\])](?P<charge>\d*[+-]|[+-]\d+|\+*|-*)")
 _BARE = re.compile(rf"{_BODY}(?P<charge>\+*|-*)")
-_TYPOGRAPHY = str.maketrans("−–⁺⁻₀₁₂₃₄₅₆₇₈₉²³", "--+-012345678923", "•·* ")
+_TYPOGRAPHY = str.maketrans("−–⁺⁻₀₁₂₃₄₅₆₇₈₉²³", "--+-012345678923", " ")
+_RADICAL = "•·*."
+# molmass would otherwise read a name such as GAG as a sequence, and Ac as acetyl.
+_PLAIN_FORMULA: dict[str, Any] = dict.fromkeys(
+    ("parse_groups", "parse_oligos", "parse_fractions", "parse_arithmetic", "allow_empty"), False
+)
 
 
 class Molecule(NamedTuple):
@@ -39,9 +44,8 @@ class Molecule(NamedTuple):
 @cache
 def molecule(formula: str) -> Molecule:
     """Isotope labels are written as D, [13C] or [15N]."""
-    plain = dict.fromkeys(("parse_groups", "parse_oligos", "parse_fractions", "parse_arithmetic", "allow_empty"), False)
     try:
-        parsed = Formula(formula.translate(_TYPOGRAPHY | {ord(it): it for it in "•·*"}), **plain)
+        parsed = Formula(formula.translate(_TYPOGRAPHY), **_PLAIN_FORMULA)
         return Molecule(parsed.monoisotopic_mass + parsed.charge * ELECTRON.mass, parsed.charge)
     except FormulaError as error:
         raise ValueError(f"'{formula}' is not a formula such as C6H12O6 or [13C]2C3H8D3NO2 ({error.message})") from None
@@ -65,7 +69,7 @@ class Adduct(NamedTuple):
 @cache
 def adduct(text: str) -> Adduct:
     """Reads [M+H]+, [M+2H]2+, [2M-H]-, [M+H-H2O]+ and [M]+, and shorter forms such as M+Na and M+FA-H."""
-    plain = text.translate(_TYPOGRAPHY)
+    plain = text.translate(_TYPOGRAPHY).rstrip(_RADICAL)
     match = _BRACKETED.fullmatch(plain) or _BARE.fullmatch(plain)
     if not match or not (molecules := int(match["molecules"] or 1)):
         raise ValueError(f"'{text}' is not an adduct such as [M+H]+, [M-H]- or [2M+Na]+")

@@ -15,9 +15,11 @@ from mslib.errors import UsageError
 from mslib.io.export import consensus_map
 from mslib.io.export.consensus_map import FeatureMap, Part
 from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS
+from mslib.io.export.table import described, write_workbook
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.pipelines.proteins.features import group_columns
+from mslib.results.matrix_tsv import write_matrix
 from mslib.results.result import Result, as_stored
 from mslib.results.store import MANIFEST, StoredResult
 from mslib.spark.engine import as_engine
@@ -40,8 +42,8 @@ def export(
         spark: A SparkSession or None. It is not used.
         result: A result of `lcms`, `pda`, `merge` or `maldi`, or its folder.
         out: The file to write.
-        format: "apml", "consensusxml", "mztab", "msstats" or "anndata". For a MALDI result, also "spectra-mzml",
-            "spectra-csv", "peaks-mzml" or "peaks-csv".
+        format: "table", "apml", "consensusxml", "mztab", "msstats" or "anndata". For a MALDI result, also
+            "spectra-mzml", "spectra-csv", "peaks-mzml" or "peaks-csv".
         overwrite: Whether an existing file may be replaced.
 
     Returns:
@@ -63,11 +65,29 @@ def export(
         from mslib.pipelines.maldi.export import export_spectra
 
         export_spectra(stored, format, target)
+    elif format == "table":
+        _write_table(_feature_map(stored, format), target)
     else:
         source = _feature_map(stored, format)
         with fs.open_write(target) as stream:
             import_module(f"mslib.io.export.{format}").write(stream, source)
     return target
+
+
+def _write_table(source: FeatureMap, target: str) -> None:
+    """The file's name decides among a workbook, commas and tabs."""
+    if target.lower().endswith(".xlsx"):
+        with fs.open_write(target) as stream:
+            write_workbook(stream, source)
+        return
+    names = source.columns["name"].to_numpy()
+
+    def cells(part: Part) -> pd.DataFrame:
+        ids = part.features["feature_id"].to_numpy()[part.values["row"]]
+        return pd.DataFrame({"id": ids, "name": names[part.values["column"]], "value": part.values["intensity"]})
+
+    parts = ((rows, cells(part)) for rows, part in described(source))
+    write_matrix(target, list(names), parts, separator="," if target.lower().endswith(".csv") else "\t")
 
 
 def _check_target(stored: StoredResult, target: str, overwrite: bool) -> None:

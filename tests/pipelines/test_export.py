@@ -184,7 +184,7 @@ def test_a_maldi_result_has_a_column_for_each_sample(exported, maldi):
     assert [feature.size() for feature in by_openms(exported(maldi, "consensusXML"))[1].values()] == [2, 1]
 
 
-@pytest.mark.parametrize("format", MAP_FORMATS[:-1])
+@pytest.mark.parametrize("format", [it for it in MAP_FORMATS if it != "anndata"])
 def test_the_size_of_the_pieces_changes_nothing(exported, lcms, tmp_path, monkeypatch, format):
     whole = Path(exported(lcms, format)).read_bytes()
     monkeypatch.setattr(consensus_map, "CELLS_AT_ONCE", 1)

@@ -45,5 +45,10 @@ def bare_cell(text: str) -> str:
 
 
 def xml(text: str) -> str:
-    """For an element's text or a double-quoted attribute. What XML cannot hold becomes U+FFFD."""
-    return _NOT_XML.sub("\ufffd", text).translate(_XML_ESCAPES)
+    """For an element's text or a double-quoted attribute."""
+    return xml_characters(text).translate(_XML_ESCAPES)
+
+
+def xml_characters(text: str) -> str:
+    """What XML cannot hold becomes U+FFFD."""
+    return _NOT_XML.sub("\ufffd", text)

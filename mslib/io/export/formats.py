@@ -1,4 +1,4 @@
-"""The formats of `mslib export`. Each of the first kind is a module here with a function `write`."""
+"""The formats of `mslib export`. Each of the first kind has a module here."""
 
-MAP_FORMATS = ("apml", "consensusxml", "mztab", "msstats", "anndata")
+MAP_FORMATS = ("apml", "consensusxml", "mztab", "msstats", "anndata", "table")
 MALDI_FORMATS = ("spectra-mzml", "spectra-csv", "peaks-mzml", "peaks-csv")
