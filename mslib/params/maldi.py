@@ -3,11 +3,44 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Final, Literal
 
 from mslib.errors import UsageError
 from mslib.params.base import Tolerance, setting
 from mslib.params.bayes import BayesParams
+
+Kind = Literal["linear", "reflector", "peak-list"]
+LINEAR: Final = "linear"
+REFLECTOR: Final = "reflector"
+PEAK_LIST: Final = "peak-list"
+
+# Where the defaults for a kind of spectra differ from those below, which are for linear profiles.
+DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
+    LINEAR: {},
+    REFLECTOR: {  # those for linear mode would run the isotopes together
+        "transform.method": "none",
+        "smooth.half_window": 4,
+        "peaks.method": "bayes",
+        "peaks.snr": 3.0,
+        "peaks.half_window": 10,
+        "warp.tolerance": "0.3Da",
+        "bin.tolerance": "0.15Da",
+    },
+    PEAK_LIST: {
+        "smooth.method": "none",
+        "baseline.method": "none",
+        "peaks.snr": 0.0,
+        "peaks.half_window": 0,
+        "matrix.fill": False,
+    },
+}
+
+
+@dataclass(frozen=True)
+class SpectraParams:
+    kind: Kind | None = setting(
+        None, "What the spectra are, which decides the other defaults (docs/maldi.md); `auto` tells it from the data"
+    )
 
 
 @dataclass(frozen=True)
@@ -134,6 +167,7 @@ class MaldiMatrixParams:
 
 @dataclass(frozen=True)
 class MaldiParams:
+    spectra: SpectraParams = field(default_factory=SpectraParams)
     trim: TrimParams = field(default_factory=TrimParams)
     transform: TransformParams = field(default_factory=TransformParams)
     smooth: SmoothParams = field(default_factory=SmoothParams)
@@ -151,18 +185,3 @@ class MaldiParams:
 def _check_width(section: str, tolerance: Tolerance) -> None:
     if tolerance.relative > 0.05:
         raise UsageError(f"{section}.tolerance is {tolerance}; it can be at most 50000ppm")
-
-
-@dataclass(frozen=True)
-class ReflectorParams(MaldiParams):
-    """The defaults of peaks.method=bayes. Those for linear mode would run the isotopes together."""
-
-    transform: TransformParams = TransformParams("none")
-    smooth: SmoothParams = SmoothParams(half_window=4)
-    peaks: PeakParams = PeakParams("bayes", snr=3.0, half_window=10)
-    warp: WarpParams = WarpParams(tolerance=Tolerance(0.3, "Da"))
-    bin: BinParams = BinParams(tolerance=Tolerance(0.15, "Da"))
-
-    def __post_init__(self) -> None:
-        if self.transform.method != "none":
-            raise UsageError("peaks.method=bayes models the intensities as they are, so transform.method must be none")

@@ -65,6 +65,11 @@ def resolve(
     return _replace(defaults, values)
 
 
+def keys_given(preset: str | None, config: ConfigFile | None, settings: Mapping[str, Any] | None) -> list[str]:
+    sources = [_read_preset(preset) if preset else {}, config.values if config else {}, settings or {}]
+    return sorted({key for given in sources for key, _ in _flatten(given)})
+
+
 def describe(params: Any, prefix: str = "") -> Iterator[tuple[str, Setting]]:
     """Every setting under its dotted key."""
     hints = get_type_hints(type(params))

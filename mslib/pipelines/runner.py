@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
@@ -66,6 +67,11 @@ class Job(Findings):
         """The module of this job's stages is imported meanwhile."""
         with self.stage("start"):
             self.engine.start(stages_module(self.plan.job))
+
+    def settle(self, params: Any) -> None:
+        """These parameters, which follow from the data, take the place of the plan's."""
+        self.recorded |= {"parameters": as_settings(params), "parameters_requested": as_settings(self.plan.params)}
+        self.plan = replace(self.plan, params=params)
 
     def leave_out(self, path: str, cause: str) -> None:
         """Record an input that the result lacks; the command then ends with status 3."""
@@ -132,6 +138,7 @@ def _is_done(plan: Plan, request: dict[str, Any]) -> bool:
         return not record["left_out"] and not stored.damaged_files()
     if plan.overwrite:
         return False
+    record = record | {"parameters": record.get("parameters_requested", record["parameters"])}
     changed = [key for key in ("job", "mslib_version") if record[key] != request[key]]
     # A result may state more than its job takes: that of `merge` says how its runs were detected.
     changed += [key for key in ("parameters", "options") if record[key] | request[key] != record[key]]

@@ -14,19 +14,20 @@ from mslib.io.files.fs import PathLike, as_paths
 from mslib.io.maldi import spots
 from mslib.io.maldi.discover import SpectrumSource, find_sources
 from mslib.io.maldi.tables import processed_range
-from mslib.params.maldi import MaldiParams, ReflectorParams
-from mslib.params.resolve import resolve
+from mslib.params.maldi import LINEAR, MaldiParams
+from mslib.params.resolve import keys_given, resolve
 from mslib.pipelines.dataframes.run_rows import MALDI_REQUIRED
 from mslib.pipelines.dataframes.staging import stage_runs, stage_sheet
 from mslib.pipelines.growth.parameters import refusal, require_same
 from mslib.pipelines.growth.review import open_for_update
+from mslib.pipelines.maldi.choice import Choice, choose_steps
+from mslib.pipelines.maldi.growth.ledger import ledger_of_build
+from mslib.pipelines.maldi.growth.update import Update, run_update
 from mslib.pipelines.maldi.inventory import Inventory, with_version
-from mslib.pipelines.maldi.ledger import ledger_of_build
 from mslib.pipelines.maldi.reference import open_maldi, saved_params
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
 from mslib.pipelines.maldi.subset import shared_spots
 from mslib.pipelines.maldi.survey import survey_all
-from mslib.pipelines.maldi.update import Update, run_update
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
 from mslib.pipelines.subset import subset_option
@@ -101,7 +102,8 @@ def maldi(
     add = add or bool(removed)
     earlier = open_for_update(out, ["maldi"], is_required=bool(removed)) if add else None
     stated = earlier.manifest["parameters"] if earlier else None
-    params = resolve(MaldiParams, preset, read_config(config), settings, stated)  # before a DataFrame is staged
+    chosen = preset, read_config(config), settings
+    params = resolve(MaldiParams, *chosen, stated)  # before a DataFrame is staged
     if earlier:
         require_same(earlier, params, may_differ=["matrix.write"])
         _require_its_reference(earlier, trained)
@@ -113,12 +115,11 @@ def maldi(
     done = _steps_done(sources)
     if trained and done:
         raise UsageError("a reference result takes raw spectra, and these have been processed")
+    choice = Choice(*chosen, done)
     if earlier:
         _require_its_state(earlier, sources, done)
     else:
-        params = saved_params(trained) if trained else resolve(MaldiParams, preset, read_config(config), settings, done)
-        if not trained and params.peaks.method == "bayes":
-            params = resolve(ReflectorParams, preset, read_config(config), settings, done)
+        params = saved_params(trained) if trained else choice.suited_to(LINEAR)  # until the spectra have been seen
     urls = {source.path: download.version_of(source.path) for source in sources if download.is_url(source.path)}
     files = [source for source in sources if source.path not in urls]
     options = {
@@ -127,6 +128,7 @@ def maldi(
         "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
         **{name: True for name, is_so in (("add", add), ("processed", done)) if is_so},
+        **({"set": keys} if (keys := keys_given(*chosen)) else {}),  # to set a default keeps it for any kind
     }
     if earlier:
         options |= {name: it for name, it in earlier.manifest["options"].items() if name in ("reference", "processed")}
@@ -135,8 +137,8 @@ def maldi(
     plan = Plan("maldi", out, params, read, options, overwrite, extends=add, could_extend=could_extend)
     inventory = Inventory([with_version(url, version) for url, version in urls.items()] + files, passed_over)
     if add:
-        return run_job(spark, plan, partial(run_update, Update(inventory, earlier, trained, paths, removed)))
-    return run_job(spark, plan, partial(_stages, inventory, trained))
+        return run_job(spark, plan, partial(run_update, Update(inventory, earlier, trained, choice, paths, removed)))
+    return run_job(spark, plan, partial(_stages, inventory, trained, choice))
 
 
 def _require_its_reference(earlier: StoredResult, trained: StoredResult | None) -> None:
@@ -174,7 +176,7 @@ def _processed_range(path: str) -> tuple[float, float] | None:
         return None  # it is reported with the other inputs that cannot be read
 
 
-def _stages(inventory: Inventory, trained: StoredResult | None, job: Job) -> None:
+def _stages(inventory: Inventory, trained: StoredResult | None, choice: Choice, job: Job) -> None:
     with job.stage("list"):
         listed = inventory.open(job, inventory.sources)
         if "subset" in job.plan.options:
@@ -189,6 +191,8 @@ def _stages(inventory: Inventory, trained: StoredResult | None, job: Job) -> Non
 
     with job.stage("check"):
         spectra.take_survey(surveys := survey_all(job, listed))
+    if not trained:
+        choose_steps(choice, spectra)
     run_stages(job, spectra, trained)
     entries = (inventory.entry(spot, facts) for spot, facts in zip(listed, surveys))
     job.recorded["ledger"] = ledger_of_build(entries, spectra.failed).as_json()

@@ -18,8 +18,8 @@ from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.io.maldi.discover import list_spots
 from mslib.io.maldi.spots import Spot
+from mslib.pipelines.maldi.growth.ledger import holds, measures, path_of, stored_ledger
 from mslib.pipelines.maldi.inventory import Inventory
-from mslib.pipelines.maldi.ledger import holds, measures, path_of, stored_ledger
 from mslib.pipelines.maldi.recipe import saved_recipe
 from mslib.pipelines.maldi.reference import open_maldi
 from mslib.pipelines.maldi.survey import survey

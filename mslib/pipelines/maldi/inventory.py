@@ -16,7 +16,7 @@ from mslib.io.maldi.discover import SpectrumSource, find_sources, list_spots
 from mslib.io.maldi.spots import Spot
 from mslib.pipelines.growth.ledger import Entry, container
 from mslib.pipelines.inputs import map_inputs
-from mslib.pipelines.maldi.ledger import holders, path_of
+from mslib.pipelines.maldi.growth.ledger import holders, path_of
 from mslib.pipelines.maldi.spectrum_qc import batch_size
 from mslib.pipelines.maldi.survey import Facts
 from mslib.pipelines.placement import fits_driver

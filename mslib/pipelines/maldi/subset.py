@@ -9,8 +9,8 @@ import pandas as pd
 from mslib.io.maldi.spots import Spot
 from mslib.io.samples.sheet import Leeway, read_sheet
 from mslib.pipelines.growth.ledger import Ledger
+from mslib.pipelines.maldi.growth.plate_rows import without_other_plates
 from mslib.pipelines.maldi.inventory import Inventory
-from mslib.pipelines.maldi.plate_rows import without_other_plates
 from mslib.pipelines.runner import Job
 
 # In the manifest: a spectrum of each file that has others in the result, by its path in the ledger. An update opens

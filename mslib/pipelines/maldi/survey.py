@@ -12,6 +12,7 @@ from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
+from mslib.spectrum.kind import kind_of
 
 Facts = dict[str, Any]
 _MOST_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
@@ -27,8 +28,9 @@ def survey(spot: Spot) -> Facts:
     if len(mz) < 3 or intensity.min() == intensity.max():
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
         return {"error": f"the spectrum is empty: {why}"}
-    facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
-    return facts | {"regular": quality.is_regular(mz), "notes": notes, "digest": digest_of_arrays((mz, intensity))}
+    facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
+    facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
+    return facts | {"notes": notes, "digest": digest_of_arrays((mz, intensity))}
 
 
 def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False) -> list[Facts]:

@@ -15,7 +15,8 @@ import mslib
 from mslib.cli import main
 from mslib.errors import InputError, MslibError, UsageError
 from mslib.io.maldi import spots
-from mslib.pipelines.maldi import binning, update_peaks
+from mslib.pipelines.maldi import binning
+from mslib.pipelines.maldi.growth import peaks as update_peaks
 from mslib.results.store import Draft
 from tests.io.maldi.maldi_files import write_flex, write_imzml, write_text
 from tests.manual_inputs import linear_spectrum

@@ -14,10 +14,11 @@ from mslib.params.resolve import as_settings
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.review import require_unchanged
 from mslib.pipelines.growth.sheet import relabelled
-from mslib.pipelines.maldi.intake import Intake
+from mslib.pipelines.maldi.choice import Choice, choose_steps
+from mslib.pipelines.maldi.growth.intake import Intake
+from mslib.pipelines.maldi.growth.ledger import ledger_of_build
+from mslib.pipelines.maldi.growth.regrouping import Regrouping, regroup, sheet_after
 from mslib.pipelines.maldi.inventory import Inventory
-from mslib.pipelines.maldi.ledger import ledger_of_build
-from mslib.pipelines.maldi.regrouping import Regrouping, regroup, sheet_after
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.survey import Facts
 from mslib.pipelines.runner import REPORT, Job, NothingChanged
@@ -25,7 +26,7 @@ from mslib.results.matrix_tsv import MATRIX
 from mslib.results.store import StoredResult
 
 if TYPE_CHECKING:
-    from mslib.pipelines.maldi.addition import Addition
+    from mslib.pipelines.maldi.growth.addition import Addition
 
 _MENDABLE = (MATRIX, REPORT, "example_spectra/")
 
@@ -34,6 +35,7 @@ class Update(NamedTuple):
     inventory: Inventory
     earlier: StoredResult | None
     trained: StoredResult | None  # the reference of a result that has yet to be started
+    choice: Choice
     named: Sequence[str]
     remove: Sequence[str]
 
@@ -52,7 +54,7 @@ def run_update(update: Update, job: Job) -> None:
     with job.stage("list"):
         intake = Intake(job, update.inventory, earlier, update.named, update.remove)
     if earlier is None:
-        _start(job, intake, update.trained)
+        _start(job, intake, update.trained, update.choice)
         return
     before = earlier.read("samples")
     changes, sheet, regrouping, addition = _measure(job, intake, earlier, before)
@@ -61,7 +63,7 @@ def run_update(update: Update, job: Job) -> None:
     is_same = changes.after.as_json() == earlier.manifest.get("ledger") and not (job.changes_values or damaged)
     if is_same and as_settings(job.plan.params) == earlier.manifest["parameters"]:
         raise NothingChanged
-    from mslib.pipelines.maldi.update_tables import write_tables
+    from mslib.pipelines.maldi.growth.tables import write_tables
 
     changes.summarise(job)
     if labelled:
@@ -93,7 +95,7 @@ def _mendable_damage(stored: StoredResult) -> list[str]:
     return damaged
 
 
-def _start(job: Job, intake: Intake, trained: StoredResult | None) -> None:
+def _start(job: Job, intake: Intake, trained: StoredResult | None, choice: Choice) -> None:
     """The first night: a build, in which a copy of a spectrum is not a run."""
     changes = intake.changes()
     sheet = sheet_after(None, job.plan.options["samples"], changes, intake.listed(changes))
@@ -101,6 +103,7 @@ def _start(job: Job, intake: Intake, trained: StoredResult | None) -> None:
     spectra = SpectrumSet(job, [spot for spot, _ in found.values()], sheet)
     spectra.take_survey(facts for _, facts in found.values())
     if not trained:
+        choose_steps(choice, spectra)
         spectra.check_labels(job.plan.params)
     job.start_spark()
     from mslib.pipelines.maldi.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
@@ -121,7 +124,7 @@ def _measure(job: Job, intake: Intake, earlier: StoredResult, before: pd.DataFra
         regrouping = regroup(before, sheet, changes)
         if regrouping.measured.empty:
             return _Outcome(changes, sheet, regrouping, None)
-        from mslib.pipelines.maldi.addition import Unusable, measure_addition  # loads numba
+        from mslib.pipelines.maldi.growth.addition import Unusable, measure_addition  # loads numba
 
         entries, rows = changes.after.runs, regrouping.measured
         try:

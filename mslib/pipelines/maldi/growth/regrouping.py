@@ -9,7 +9,7 @@ import pandas as pd
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED, Ledger
 from mslib.pipelines.growth.sheet import updated_sheet
-from mslib.pipelines.maldi.plate_rows import without_other_plates
+from mslib.pipelines.maldi.growth.plate_rows import without_other_plates
 
 
 class Regrouping(NamedTuple):

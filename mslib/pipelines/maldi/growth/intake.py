@@ -12,8 +12,8 @@ from mslib.io.maldi.spots import Spot
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED, Entry, Ledger
 from mslib.pipelines.growth.review import Review
+from mslib.pipelines.maldi.growth.ledger import failed, holders, holds, measures, source_of, stored_ledger, with_digests
 from mslib.pipelines.maldi.inventory import Inventory, stamp_of
-from mslib.pipelines.maldi.ledger import failed, holders, holds, measures, source_of, stored_ledger, with_digests
 from mslib.pipelines.maldi.subset import PASSED_OVER, shared_spots
 from mslib.pipelines.maldi.survey import Facts, survey_all
 from mslib.pipelines.placement import fits_driver

@@ -10,13 +10,13 @@ from mslib._wording import counted
 from mslib.io.files import fs
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED
-from mslib.pipelines.maldi.addition import Addition
 from mslib.pipelines.maldi.bayes import PLOTTED_SAMPLES
 from mslib.pipelines.maldi.binning import write_peak_matrix
 from mslib.pipelines.maldi.examples import write_examples
-from mslib.pipelines.maldi.ledger import source_of
-from mslib.pipelines.maldi.regrouping import Regrouping
-from mslib.pipelines.maldi.update_peaks import has_samples, revised, update_peaks
+from mslib.pipelines.maldi.growth.addition import Addition
+from mslib.pipelines.maldi.growth.ledger import source_of
+from mslib.pipelines.maldi.growth.peaks import has_samples, revised, update_peaks
+from mslib.pipelines.maldi.growth.regrouping import Regrouping
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import RunRecord, runs_table, write_runs
 from mslib.results.layers import layers_of, update_by_run

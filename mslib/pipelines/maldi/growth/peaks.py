@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mslib.pipelines.maldi import binning
-from mslib.pipelines.maldi.regrouping import Regrouping
+from mslib.pipelines.maldi.growth.regrouping import Regrouping
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.layers import BlockUpdate, Layer, Revise, layers_of

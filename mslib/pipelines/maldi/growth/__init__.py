@@ -1,0 +1,1 @@
+"""Internal. What `mslib maldi --add` and `--remove` do beyond a build."""
