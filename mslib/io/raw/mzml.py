@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from mslib.io.files.streams import Unreadable, open_content
 from mslib.io.raw import binary
 from mslib.io.raw import psi_ms as cv
 from mslib.io.raw.psi_ms import Term, Terms
-from mslib.io.raw.record import Record, collision_energy, number, scan_window, with_filter_line, with_segments
+from mslib.io.raw.record import Precursor, Record, magnitude, number, scan_window, with_filter_line, with_segments
 from mslib.io.xml import xml_scan
 from mslib.scans import Series, Window
 
@@ -22,6 +23,7 @@ _GROUP = re.compile(rb"<referenceableParamGroup(\s[^<]*+)((?:<(?!/?referenceable
 _PLAIN_LEVEL = re.compile(rb'"MS:1000511"(?: name="ms level")? value="([1-9])"')
 _ARRAY_LENGTH = re.compile(rb"""\sarrayLength\s*=\s*["']([^"']*)""")
 _PRECURSOR = re.compile(rb"<precursor\s[^<]*+")
+_PRECURSOR_START = re.compile(rb"<precursor[\s>]")
 _MOBILITY_ARRAY = re.compile("mobility|drift time", re.IGNORECASE)
 _CACHED_TAGS = 4096  # empirical; bounds the memory
 _LEVEL_WITHIN = 600  # empirical: bytes into a spectrum; a later MS level is found by the full parse
@@ -57,13 +59,13 @@ class Document:
         self._encodings: dict[tuple[str, ...], binary.Encoding] = {}
 
     def elements(self, *, fragments: bool = True) -> Iterator[Element]:
-        """Without `fragments`, a spectrum that is plainly MSn comes with its level and nothing else."""
+        """Without `fragments`, a spectrum that is plainly MSn comes unparsed, with its level alone."""
         with open_content(self.path) as stream:
             blocks = xml_scan.split_at(stream, b"spectrum", b"spectrumList", b"mzML")
             self._read_header(next(blocks).partition(b"<chromatogramList")[0])
             for block in blocks:
                 if not fragments and (level := _PLAIN_LEVEL.search(block, 0, _LEVEL_WITHIN)) and level[1] != b"1":
-                    yield Element("", {cv.MS_LEVEL: Term("ms level", level[1].decode(), "")}, "0", b"", 0)
+                    yield Element("", {cv.MS_LEVEL: Term("ms level", level[1].decode(), "")}, "0", block, 0)
                 else:
                     yield self._element(block)
 
@@ -91,6 +93,12 @@ class Document:
         """Those inside each of a spectrum's elements of one name."""
         opened = element.body[: element.arrays_at].split(b"<" + tag + b">")[1:]
         return [self._terms(text.partition(b"</" + tag)[0].split(b"<")) for text in opened]
+
+    def in_full(self, block: bytes) -> tuple[Record, list[Precursor]]:
+        element = self._element(block)
+        opened = _PRECURSOR_START.split(block[: element.arrays_at])[1:]
+        stated = (self._terms(text.partition(b"</precursor>")[0].split(b"<")) for text in opened)
+        return _record(self, element), list(map(_precursor, stated))
 
     def decode(self, array: Array) -> np.ndarray:
         key = tuple(array.terms)
@@ -191,6 +199,7 @@ def _record(document: Document, element: Element) -> Record:
             is_calibration=cv.CALIBRATION in terms,
             has_mobility=level == 1 and has_mobility(),
             parent=_parent(element) if level > 1 else "",
+            in_full=partial(document.in_full, element.body) if level > 1 else None,
         )
     except Unreadable as error:
         raise InputError(document.path, f"spectrum {element.id!r}: {error}") from None
@@ -211,7 +220,7 @@ def _series(document: Document, element: Element) -> Series:
         series = with_segments(series, map(_window, document.terms_of(element, b"scanWindow")))
     if body.find(b"<activation", 0, end) >= 0:
         stated = [terms[cv.ENERGY] for terms in document.terms_of(element, b"activation") if cv.ENERGY in terms]
-        series = series._replace(energy=max((collision_energy(term.value) for term in stated), default=0.0))
+        series = series._replace(energy=max((magnitude(term.value) for term in stated), default=0.0))
     return with_filter_line(series, element.terms[cv.FILTER].value) if cv.FILTER in element.terms else series
 
 
@@ -226,6 +235,15 @@ def _fragment_series(terms: Terms) -> Series:
 def _parent(element: Element) -> str:
     precursor = _PRECURSOR.search(element.body, 0, element.arrays_at)
     return xml_scan.attributes(precursor[0]).get("spectrumRef", "") if precursor else ""
+
+
+def _precursor(terms: Terms) -> Precursor:
+    def value(key: str) -> float:
+        return magnitude(terms[key].value) if key in terms else 0.0
+
+    target, below, above = value(cv.TARGET), value(cv.LOWER_OFFSET), value(cv.UPPER_OFFSET)
+    mz = value(cv.SELECTED_MZ) or value(cv.OLD_SELECTED_MZ) or target
+    return Precursor(mz, int(value(cv.CHARGE)), (target or mz) + (above - below) / 2, below + above, value(cv.ENERGY))
 
 
 def _stated_series(terms: Terms) -> Series:

@@ -12,13 +12,14 @@ from mslib.errors import InputError
 from mslib.io.files import limits
 from mslib.io.files.streams import Unreadable, open_content
 from mslib.io.raw import binary
-from mslib.io.raw.record import Record, collision_energy, number, scan_window, with_filter_line
+from mslib.io.raw.record import Precursor, Record, magnitude, number, scan_window, with_filter_line
 from mslib.io.xml import xml_scan
 from mslib.scans import Series
 
 # One pair of float64 takes 24 characters of base64; 40 leaves room for zlib's overhead.
 _MORE_THAN_A_PAIR = re.compile(rb"<peaks[^<>]*+>\s*+[^<\s]{40}")
 _PARENT = re.compile(rb"""precursorScanNum\s*=\s*["'](\d{1,12})""")
+_PRECURSOR = re.compile(rb"(<precursorMz[^<>]*+>)([^<]*+)")
 _AMOUNT = r"(-?[\d.,]++(?:[eE][-+]?\d+)?)"
 _DURATION = re.compile(
     rf"(-?)P(?:0+Y)?(?:0+M(?=.*T))?(?:{_AMOUNT}D)?T?(?:{_AMOUNT}H)?(?:{_AMOUNT}M)?(?:{_AMOUNT}S)?", re.IGNORECASE
@@ -48,7 +49,7 @@ def _record(path: str, scan: dict[str, str], block: bytes) -> Record:
             {"+": 1, "-": -1}.get(scan.get("polarity", ""), 0),
             number(voltage, "FAIMS voltage") if voltage else None,
             scan_window(scan["startMz"], scan["endMz"]) if "startMz" in scan and "endMz" in scan else None,
-            energy=collision_energy(scan.get("collisionEnergy", "0")),
+            energy=magnitude(scan.get("collisionEnergy", "0")),
         )
         return Record(
             path,
@@ -60,9 +61,19 @@ def _record(path: str, scan: dict[str, str], block: bytes) -> Record:
             is_profile={"0": True, "1": False}.get(scan.get("centroided", "")),
             is_calibration=scan.get("scanType", "").lower() == "calibration",
             parent=f"scan={int(parent[1])}" if parent else "",
+            in_full=partial(_in_full, path, scan, block),
         )
     except Unreadable as error:
         raise InputError(path, f"spectrum {native_id!r}: {error}") from None
+
+
+def _in_full(path: str, scan: dict[str, str], block: bytes) -> tuple[Record, list[Precursor]]:
+    record, precursors = _record(path, scan, block), []
+    for tag, text in _PRECURSOR.findall(block):
+        stated, mz = xml_scan.attributes(tag), magnitude(text.decode("latin-1"))
+        charge, width = (magnitude(stated.get(name, "")) for name in ("precursorCharge", "windowWideness"))
+        precursors.append(Precursor(mz, int(charge), mz, width, record.series.energy))
+    return record, precursors
 
 
 def _time(duration: str) -> tuple[str | float, str] | None:

@@ -22,6 +22,8 @@ CALIBRATION, PROFILE, CENTROID = "MS:1000928", "MS:1000128", "MS:1000127"
 POSITIVE, NEGATIVE, FAIMS, FILTER = "MS:1000130", "MS:1000129", "MS:1001581", "MS:1000512"
 START_TIME, WINDOW_LOW, WINDOW_HIGH = "MS:1000016", "MS:1000501", "MS:1000500"
 MZ_ARRAY, INTENSITY_ARRAY, ENERGY = "MS:1000514", "MS:1000515", "MS:1000045"
+SELECTED_MZ, OLD_SELECTED_MZ, CHARGE = "MS:1000744", "MS:1000040", "MS:1000041"
+TARGET, LOWER_OFFSET, UPPER_OFFSET = "MS:1000827", "MS:1000828", "MS:1000829"
 
 LIGHT = {"MS:1000804": "electromagnetic radiation spectrum", "MS:1000805": "emission spectrum",
          "MS:1000806": "absorption spectrum", "MS:1000620": "pda spectrum"}  # fmt: skip
@@ -61,6 +63,11 @@ ACCESSIONS: dict[str, str] = {
     "faims compensation voltage": FAIMS,
     "filter string": FILTER,
     "collision energy": ENERGY,
+    "selected ion m/z": SELECTED_MZ,
+    "charge state": CHARGE,
+    "isolation window target m/z": TARGET,
+    "isolation window lower offset": LOWER_OFFSET,
+    "isolation window upper offset": UPPER_OFFSET,
     "scan start time": START_TIME,
     "scan time": START_TIME,
     "scan window lower limit": WINDOW_LOW,

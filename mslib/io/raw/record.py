@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,16 @@ SECONDS = {
 }
 
 
+class Precursor(NamedTuple):
+    """What was isolated for an MSn spectrum. What the file does not state is 0."""
+
+    mz: float  # the selected ion, or else the target of the isolation
+    charge: int
+    target: float  # the middle of the isolation window
+    width: float  # of that window
+    energy: float  # of the collisions, in the file's own unit
+
+
 @dataclass(slots=True)
 class Record:
     path: str
@@ -35,6 +46,9 @@ class Record:
     is_calibration: bool = False
     has_mobility: bool = False  # one drift step of a frame, or a whole frame with a mobility for each point
     parent: str = ""  # the native id of the spectrum in which an MSn spectrum's precursor was chosen
+    # For MSn: the record with all its fields, even if it was read without `fragments`, and its precursors. All that
+    # only this needs is parsed in it, so that it costs nothing and fails nothing unless it is called.
+    in_full: Callable[[], tuple[Record, list[Precursor]]] | None = None
 
     def seconds(self) -> float | None:
         if self.time is None:
@@ -106,10 +120,10 @@ def scan_window(low: str, high: str) -> Window | None:
     return window if window[0] < window[1] else None
 
 
-def collision_energy(text: str) -> float:
-    """Without its sign, which follows the polarity; 0 where it is no number."""
+def magnitude(text: str) -> float:
+    """Of an energy or a charge, whose sign follows the polarity, or of a width; 0 where it is no number."""
     try:
-        return abs(number(text, "collision energy"))
+        return abs(number(text, "value"))
     except Unreadable:
         return 0.0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, islice
 from typing import NamedTuple
 
@@ -104,13 +104,14 @@ def read_spectra(
     notes: Counter[str] | None = None,
     others: Counter[int] | None = None,
     records: Iterable[Record] | None = None,
+    take_msn: Callable[[Record], None] | None = None,
 ) -> Iterator[Spectrum]:
-    """The MS1 spectra of the sample, in file order. `others` counts the rest by MS level.
+    """The MS1 spectra of the sample, in file order. `others` counts the rest by MS level, and `take_msn` gets MSn.
 
     With `records`, which are all MS1, `path` only names them in errors.
     """
     notes = Counter() if notes is None else notes
-    records = records or _survey_records(path, notes, Counter() if others is None else others)
+    records = records or _survey_records(path, notes, Counter() if others is None else others, take_msn)
     decoded = ((record, record.arrays(None if record.has_mobility else notes)) for record in records)
     for frame, members in groupby(decoded, key=lambda pair: _frame(pair[0])):
         if frame is None:
@@ -121,12 +122,17 @@ def read_spectra(
             yield _summed(members)
 
 
-def read_scans(path: str, notes: Counter[str] | None = None, records: Iterable[Record] | None = None) -> Iterator[Scan]:
+def read_scans(
+    path: str,
+    notes: Counter[str] | None = None,
+    records: Iterable[Record] | None = None,
+    take_msn: Callable[[Record], None] | None = None,
+) -> Iterator[Scan]:
     """The MS1 scans of a run in file order. `notes` counts what was skipped or changed."""
     notes = Counter() if notes is None else notes
     others: Counter[int] = Counter()
     timed = untimed = 0
-    for spectrum in read_spectra(path, notes, others, records):
+    for spectrum in read_spectra(path, notes, others, records, take_msn):
         if spectrum.rt is None:
             untimed += 1
             notes[NO_TIME] += 1
@@ -143,7 +149,9 @@ def why_no_ms1(others: Counter[int]) -> str:
     return f"it has no MS1 spectra, only {held or 'chromatograms or nothing at all'}"
 
 
-def _survey_records(path: str, notes: Counter[str], others: Counter[int]) -> Iterator[Record]:
+def _survey_records(
+    path: str, notes: Counter[str], others: Counter[int], take_msn: Callable[[Record], None] | None
+) -> Iterator[Record]:
     side_functions = None
     for record in read_records(path, fragments=False):
         reason = NOT_MASS_SPECTRA if record.level < 1 else waters.LOCK_MASS if record.is_calibration else None
@@ -153,6 +161,8 @@ def _survey_records(path: str, notes: Counter[str], others: Counter[int]) -> Ite
             reason = side_functions.get(function)
         if reason:
             notes[reason] += 1
+        elif take_msn and record.level > 1:
+            take_msn(record)
         if reason or record.level != 1:
             others[max(record.level, 0)] += 1
         else:
