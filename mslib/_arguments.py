@@ -6,9 +6,9 @@ import argparse
 from typing import Any
 
 from mslib._version import __version__
-from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS
+from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS, MS2_FORMATS
 
-_FORMATS = f"{', '.join(MAP_FORMATS)}; for MALDI also {', '.join(MALDI_FORMATS)}"
+_FORMATS = f"{', '.join(MAP_FORMATS + MS2_FORMATS)}; for MALDI also {', '.join(MALDI_FORMATS)}"
 _EXIT_STATUS = (
     "exit status: 0 done, 1 failed, 2 wrong usage, 3 done but some inputs were left out or --strict met a warning"
 )

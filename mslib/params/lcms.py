@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mslib.params.detect import DetectParams
 from mslib.params.mastermap import FillParams
 from mslib.params.merge import MergeParams
+from mslib.params.ms2 import Ms2Params
 from mslib.params.screen import ScreenParams
 
 
@@ -14,4 +15,5 @@ from mslib.params.screen import ScreenParams
 class LcmsParams(MergeParams):
     detect: DetectParams = DetectParams()
     fill: FillParams = FillParams()
+    ms2: Ms2Params = Ms2Params()
     screen: ScreenParams = ScreenParams()

@@ -11,17 +11,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mslib._warnings import warn
+from mslib._wording import counted, some
 from mslib.errors import UsageError
-from mslib.io.export import consensus_map
+from mslib.io.export import consensus_map, gnps_csv, mgf
 from mslib.io.export.consensus_map import FeatureMap, Part
-from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS
+from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS, MS2_FORMATS
 from mslib.io.export.table import described, write_workbook
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.pipelines.proteins.features import group_columns
 from mslib.results.matrix_tsv import write_matrix
 from mslib.results.result import Result, as_stored
-from mslib.results.store import MANIFEST, StoredResult
+from mslib.results.store import MANIFEST, StoredResult, read_frame
 from mslib.spark.engine import as_engine
 from mslib.steps.fractions import fraction_places
 
@@ -42,8 +44,9 @@ def export(
         spark: A SparkSession or None. It is not used.
         result: A result of `lcms`, `pda`, `merge` or `maldi`, or its folder.
         out: The file to write.
-        format: "table", "apml", "consensusxml", "mztab", "msstats" or "anndata". For a MALDI result, also
-            "spectra-mzml", "spectra-csv", "peaks-mzml" or "peaks-csv".
+        format: "table", "apml", "consensusxml", "mztab", "msstats" or "anndata". For a result with MS2 spectra,
+            also "mgf" or "gnps-csv"; for a MALDI result, "spectra-mzml", "spectra-csv", "peaks-mzml" or
+            "peaks-csv".
         overwrite: Whether an existing file may be replaced.
 
     Returns:
@@ -57,14 +60,16 @@ def export(
     """
     as_engine(spark)
     format, target = str(format).lower(), fs.absolute(out)
-    if format not in MAP_FORMATS + MALDI_FORMATS:
-        raise UsageError(f"there is no format '{format}'; choose from {', '.join(MAP_FORMATS + MALDI_FORMATS)}")
+    if format not in (formats := MAP_FORMATS + MS2_FORMATS + MALDI_FORMATS):
+        raise UsageError(f"there is no format '{format}'; choose from {', '.join(formats)}")
     stored = as_stored(result)
     _check_target(stored, target, overwrite)
     if format in MALDI_FORMATS:
         from mslib.pipelines.maldi.export import export_spectra
 
         export_spectra(stored, format, target)
+    elif format in MS2_FORMATS:
+        _write_ms2(stored, format, target)
     elif format == "table":
         _write_table(_feature_map(stored, format), target)
     else:
@@ -88,6 +93,36 @@ def _write_table(source: FeatureMap, target: str) -> None:
 
     parts = ((rows, cells(part)) for rows, part in described(source))
     write_matrix(target, list(names), parts, separator="," if target.lower().endswith(".csv") else "\t")
+
+
+def _write_ms2(stored: StoredResult, format: str, target: str) -> None:
+    """Both formats have the features that have a spectrum."""
+    searched = stored.manifest.get("ms2", {})
+    unread = [it for it in stored.read("runs").query("status != 'failed'")["run"] if it not in searched]
+    if "ms2_spectra" not in stored.tables:
+        raise UsageError(f"{stored.root} has no MS2 spectra: {_why_no_spectra(searched, unread)}")
+    ids = stored.read("ms2_spectra", ["feature_id"])["feature_id"]
+    if unread:
+        warn(f"No MS2 spectra were read from {counted(len(unread), 'run')} of this result: {some(unread, 3)}.")
+    if (ids == 0).any():
+        warn("Feature 0 has a spectrum, and GNPS numbers scans from 1. For GNPS, delete that feature from both files.")
+    with fs.open_write(target) as stream:
+        if format == "mgf":
+            mgf.write(stream, stored.read("consensus"), map(read_frame, stored.part_paths("ms2_spectra")))
+        else:
+            gnps_csv.write(stream, _feature_map(stored, format), ids)
+
+
+def _why_no_spectra(searched: dict[str, dict[str, int]], unread: list[str]) -> str:
+    if unread:
+        which = f"{counted(len(unread), 'run')} of it" if searched else "its runs"
+        return (
+            f"none were read from {which}. Build a new result with mslib lcms and --set ms2.enabled=true, which "
+            "--preset small-molecule includes"
+        )
+    if spectra := sum(it["spectra"] for it in searched.values()):
+        return f"none of the {spectra:,} in its runs belongs to a feature"
+    return "its runs have none, or only such as DIA spectra, which the column `message` of the table `runs` counts"
 
 
 def _check_target(stored: StoredResult, target: str, overwrite: bool) -> None:

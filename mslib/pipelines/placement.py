@@ -25,6 +25,7 @@ DRIVER_LIMITS = {
     "MALDI peaks handled": 1_200_000,
     "samples thresholded": 8,
     "matrix cells written": 30_000_000,
+    "files of MS2 spectra and values read": 40,
     "spectrum files opened": 5_000,
 }
 _BYTES_IN_A_TASK = 8_000_000  # small files share a task up to this size, to spare its overhead

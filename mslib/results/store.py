@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -54,6 +55,18 @@ def _open_parquet(path: str, **options: Any) -> Iterator[pq.ParquetFile]:
 def read_parquet(path: str, columns: Sequence[str] | None = None, **options: Any) -> pa.Table:
     with _open_parquet(path, **options) as file:
         return file.read(columns, use_threads=False)
+
+
+@retried
+def read_rows(path: str, places: np.ndarray) -> pd.DataFrame:
+    """The rows at these places, in that order. Only their row groups are read, one at a time."""
+    with _open_parquet(path) as file:
+        starts = np.cumsum([0, *(file.metadata.row_group(it).num_rows for it in range(file.num_row_groups))])
+        group = np.searchsorted(starts, places, "right") - 1
+        pieces = [
+            file.read_row_group(it, use_threads=False).take(places[group == it] - starts[it]) for it in np.unique(group)
+        ]
+    return pa.concat_tables(pieces).take(np.argsort(np.argsort(group, kind="stable"))).to_pandas(use_threads=False)
 
 
 def count_rows(path: str) -> int:

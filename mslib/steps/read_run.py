@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import partial
-from typing import TypeAlias, cast
+from typing import Protocol, TypeAlias, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -17,6 +17,7 @@ from mslib.io.files.digest import Content, digest_of_arrays, read_at_rest, read_
 from mslib.io.files.discover import is_raw_run
 from mslib.io.files.parts import holder
 from mslib.io.raw import tabular
+from mslib.io.raw.record import Record
 from mslib.io.raw.runs import read_scans
 from mslib.io.tables.sources import heading_of, is_folder, is_from_a_dataframe
 from mslib.io.tables.table import Table
@@ -26,21 +27,32 @@ RunData: TypeAlias = list[PeakMap] | pd.DataFrame  # raw data, or the rows of a 
 LIST_OF_CENTROIDS = "rows taken for centroids and not features, as they have no charge and ions recur in every scan"
 
 
-def read_peak_maps(path: str, notes: Counter[str] | None = None) -> list[PeakMap]:
+class MsnSink(Protocol):
+    """Gets the MSn spectra of a run while its MS1 scans are read."""
+
+    def clear(self) -> None: ...
+    def add(self, record: Record) -> None: ...
+
+
+def read_peak_maps(path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None) -> list[PeakMap]:
     """A DataFrame's rows are taken for centroids here, even if they do not number their scans."""
     if not is_raw_run(path) and is_from_a_dataframe(holder(path)):
         return peak_maps_of(tabular.rows_of_run(path), notes)
-    return build_peak_maps(read_scans(path, notes), notes)
+    if msn:
+        msn.clear()  # a file that changes meanwhile is read again
+    return build_peak_maps(read_scans(path, notes, take_msn=msn.add if msn else None), notes)
 
 
-def read_run(path: str, notes: Counter[str] | None = None) -> RunData:
-    return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes)
+def read_run(path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None) -> RunData:
+    return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes, msn)
 
 
-def read_identified(path: str, notes: Counter[str] | None = None) -> tuple[RunData, Content]:
+def read_identified(
+    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None
+) -> tuple[RunData, Content]:
     """The run, and the digest by which it is known."""
     if _has_its_own_file(path):
-        run, content = read_digested(path, partial(read_run, path, notes))
+        run, content = read_digested(path, partial(read_run, path, notes, msn))
         return cast(RunData, run), content
     run, entry = read_at_rest(holder(path), partial(read_run, path, notes))
     if isinstance(run, pd.DataFrame):  # Spark writes the rows in any order

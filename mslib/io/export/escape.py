@@ -39,9 +39,14 @@ def distinct(names: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
     return found
 
 
+def one_line(text: str) -> str:
+    """Tabs, line ends and other control characters become spaces."""
+    return re.sub(r"[^\S ]|[\x00-\x1f]", " ", text)
+
+
 def bare_cell(text: str) -> str:
     """For tab-separated formats that have no quoting, such as mzTab: tabs and line ends become spaces."""
-    return not_a_formula(re.sub(r"[^\S ]|[\x00-\x1f]", " ", text).replace('"', "'"))
+    return not_a_formula(one_line(text).replace('"', "'"))
 
 
 def xml(text: str) -> str:

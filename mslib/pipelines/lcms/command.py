@@ -89,7 +89,8 @@ def lcms(
     Returns:
         A Result with the tables `mastermap` (a row for each value), `consensus` (one for each consensus feature),
         `runs`, `samples`, `warps`, `similarity` and `tree`. Raw runs add `ion_currents`, `fill` adds `gaps`, and `ids`
-        adds `identifications`. `add` and `remove` add `updates`. Its folder also holds matrix.tsv and report.html.
+        adds `identifications`. `add` and `remove` add `updates`, and `ms2.enabled` adds `ms2_spectra` and
+        `ms2_reserves`. Its folder also holds matrix.tsv and report.html.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.
@@ -136,6 +137,7 @@ def _new_settings(earlier: StoredResult, params: LcmsParams, screen: bool) -> se
     if screen and has_raw_runs and options.get("screen") is False:
         raise refusal(earlier, "without --screen")
     unused = ["detect."] * (not has_raw_runs) + ["fill."] * ("gaps" not in earlier.tables)
+    unused += ["ms2.enabled" if "ms2_spectra" in earlier.tables else "ms2."]  # the result says which runs lack them
     unused += ["screen."] * (not has_raw_runs or not options.get("screen"))
     return require_same(earlier, params, [*_APPLIED_TO_ALL_RUNS, *unused])
 

@@ -20,6 +20,7 @@ from mslib.pipelines.lcms.gap_fill import RawRun, fill_blocks
 from mslib.pipelines.lcms.request import Request
 from mslib.pipelines.mastermap.build import Cohort, FillGaps, build_mastermap
 from mslib.pipelines.mastermap.tic import write_tics
+from mslib.pipelines.molecules.ms2_table import write_spectra
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import record_outcomes
 from mslib.steps.align import Leaf, roles_of
@@ -30,7 +31,7 @@ Read = Mapping[str, Outcome[InputFile]]  # by run, the files whose features were
 def run_stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:
     job.engine.meanwhile(load_kernels)
     with job.stage("detect"):
-        outcomes = detect_runs(job, request.files, request.params.detect, request.screen)
+        outcomes = detect_runs(job, request.files, request.params.detect, request.screen, request.params.ms2)
     runs, read = record_outcomes(job, outcomes), {it.item.run: it for it in outcomes if not it.error}
     job.require_some(len(read))
     ledger = Ledger.of_runs(map(entry_of, outcomes))
@@ -46,6 +47,7 @@ def run_stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:
 def build(job: Job, request: Request, cohort: Cohort, read: Read) -> None:
     write_tics(job, tics_of(read), [])
     build_mastermap(job, cohort, request.params, gap_filling(job, request, cohort, read, {}))
+    write_spectra(job, read)
 
 
 def cohort_of(runs: pd.DataFrame, sheet: pd.DataFrame, read: Read, ids: Matches | None) -> Cohort:

@@ -25,6 +25,7 @@ from mslib.pipelines.lcms.stages import Read, build, cohort_of, gap_filling, tic
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.extend import Update, extend_mastermap
 from mslib.pipelines.mastermap.tic import update_tics
+from mslib.pipelines.molecules.ms2_table import write_spectra
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job, NothingChanged
 from mslib.pipelines.runs_table import RunRecord, notes_of, runs_table
@@ -78,6 +79,7 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     update = Update(stored, changes.removed, changes.replaced, damage.files, backfilled)
     update_tics(job, stored, tics_of(read), update.dropped)
     extend_mastermap(job, cohort, update, request.params, gap_filling(job, request, cohort, read, backfilled))
+    write_spectra(job, read, [ExistingMap(stored, {it: it for it in changes.after.runs if it not in update.dropped})])
 
 
 def _read_what_is_new(
@@ -95,7 +97,7 @@ def _read_what_is_new(
         job.start_spark()
         job.engine.meanwhile(load_kernels)
     with job.stage("detect"):
-        outcomes = detect_runs(job, review.wanted, request.params.detect, request.screen, on_driver)
+        outcomes = detect_runs(job, review.wanted, request.params.detect, request.screen, request.params.ms2, on_driver)
     changes, by_path = review.changes(list(map(entry_of, outcomes))), {it.item.path: it for it in outcomes}
     if lost := sorted(damage.runs - remove - set(changes.replaced)):
         paths = some((ledger.runs[run].path for run in lost), 3)

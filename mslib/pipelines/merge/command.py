@@ -129,7 +129,9 @@ def _inherited(earlier: Sequence[ExistingMap], params: MergeParams) -> dict[str,
         for file in it.stored.manifest.get("id_files", ()):
             searches.append(file | {"runs": [it.names[run] for run in file["runs"] if run in it.names]})
     sources = [it.stored for it in earlier]
-    detection = {key: it for key, it in _agreed_parameters(sources).items() if key.startswith(("detect.", "screen."))}
+    detection = {
+        key: it for key, it in _agreed_parameters(sources).items() if key.startswith(("detect.", "screen.", "ms2."))
+    }
     screened = {it.manifest["options"].get("screen") for it in sources}
     return {
         "ledger": Ledger(entries).as_json(),

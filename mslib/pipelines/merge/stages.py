@@ -9,6 +9,7 @@ from mslib.pipelines.ids.pool import gather_matches
 from mslib.pipelines.mastermap.build import Cohort, build_mastermap
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.tic import write_tics
+from mslib.pipelines.molecules.ms2_table import write_spectra
 from mslib.pipelines.runner import Job
 
 
@@ -19,3 +20,4 @@ def run_stages(job: Job, runs: pd.DataFrame, sheet: pd.DataFrame, maps: list[Exi
         )
     write_tics(job, [], maps)
     build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=gather_matches(job, maps, None)), params)
+    write_spectra(job, {}, maps)
