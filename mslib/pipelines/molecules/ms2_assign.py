@@ -75,7 +75,7 @@ def keep_spectra(
 
 def best(spectra: pd.DataFrame, of: list[str], most: int = 1) -> pd.DataFrame:
     """The best of each group, in order: of the lightest isotope, then by score. The rest only breaks ties."""
-    keys = [it for it in ("isotope", "score", "run", "rt", "place") if it in spectra]
+    keys = [it for it in ("isotope", "score", "run", "rt") if it in spectra]
     ranked = spectra.sort_values(keys, ascending=[it != "score" for it in keys], kind="stable")
     return ranked[ranked.groupby(of, dropna=False).cumcount() < most]
 

@@ -28,7 +28,7 @@ from mslib.spark.shuffle import Layout
 BEST, RESERVES = "ms2_spectra", "ms2_reserves"
 _KEPT = 3  # spectra of a row, each from another run: the best, and those that stand in if its run is removed
 _ROWS_IN_A_FILE = 5_000  # bounds a task's memory: 60 MB with 1,000 peaks in each
-_FEW_ASSIGNED = 0.05  # empirical: of a study's spectra; the real runs that were tried have three times that or more
+_FEW_ASSIGNED = 0.05  # of a study's spectra. Empirical: the studies in docs/ms2.md have a third or more
 _VALUE = ["run", "feature_mz", "feature_rt"]
 _RANKED = ["feature_mz", "feature_rt", "rt", "isotope", "score"]
 _SOUGHT = ["ion_mz", "tolerance", "polarity", "faims_cv"]  # only a spectrum that has no feature yet needs these
@@ -87,10 +87,14 @@ def _write_blocks(job: Job, plan: _Plan) -> int:
     on_driver = fits_driver(len(plan.sources) + len(plan.blocks), "files of MS2 spectra and values read")
     spans = job.engine.map("Placing MS2 spectra", _span, [it[0] for it in plan.blocks.values()], on_driver=on_driver)
     shared = job.engine.share(plan)
-    split, numbers = partial(_split, shared, job.engine.share(np.array(spans))), range(len(plan.sources))
-    options = {"layout": _LAYOUT, "blocks": len(plan.blocks), "on_driver": on_driver}
     rows = job.engine.by_block(
-        "Choosing MS2 spectra", split, list(numbers), partial(_choose, job.draft, shared), **options
+        "Choosing MS2 spectra",
+        partial(_split, shared, job.engine.share(np.array(spans))),
+        list(range(len(plan.sources))),
+        partial(_choose, job.draft, shared),
+        layout=_LAYOUT,
+        blocks=len(plan.blocks),
+        on_driver=on_driver,
     )
     return sum(rows.values())
 
