@@ -44,7 +44,7 @@ def _add_jobs(commands: Any) -> None:
     lcms = _command(
         commands, "lcms", "LC-MS runs or feature lists to a MasterMap: features matched across runs, normalised"
     )
-    _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists", "*")
+    _inputs(lcms, "mzML(b), mzXML or netCDF runs, or feature lists", "*")
     lcms.add_argument("--ids", nargs="+", action="extend", metavar="PATH", help=f"peptide identifications: {_PATHS}")
     _screen_flag(lcms)
     lcms.add_argument(
@@ -59,12 +59,12 @@ def _add_jobs(commands: Any) -> None:
     pda = _command(
         commands, "pda", "Peak Detection and Alignment: LC-MS runs or peak lists to aligned peaks, without deisotoping"
     )
-    _inputs(pda, "mzML, mzXML or netCDF runs, or peak lists")
+    _inputs(pda, "mzML(b), mzXML or netCDF runs, or peak lists")
     _screen_flag(pda)
     _job_options(pda, "pda")
 
     screen = _command(commands, "screen", "LC-MS runs to chromatogram quality, spikes and compound signals")
-    _inputs(screen, "mzML, mzXML or netCDF runs")
+    _inputs(screen, "mzML(b), mzXML or netCDF runs")
     _job_options(screen, "screen")
 
     maldi = _command(commands, "maldi", "MALDI or SELDI spectra to a peak matrix")

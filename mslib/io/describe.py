@@ -14,7 +14,7 @@ import numpy as np
 
 from mslib._wording import some
 from mslib.errors import InputError, UsageError
-from mslib.io.files import archives, names
+from mslib.io.files import archives, names, unread
 from mslib.io.files.discover import find_inputs, is_raw_run
 from mslib.io.files.streams import read_head
 from mslib.io.maldi import spots
@@ -75,6 +75,8 @@ def _describe_other(path: str) -> Description:
 
     if archives.is_archive(path):
         return _describe_archive(path)
+    if found := unread.format_of(path):
+        raise InputError(path, unread.cause(found))
     if spots.maldi_format(path) or spots.is_companion(path):
         return spots.describe(path)
     if identifications.identification_format(path) or identifications.is_identification_file(path):
@@ -111,8 +113,9 @@ def _describe_archive(path: str) -> Description:
         archives.unpack(path, folder)
         try:
             files = find_inputs([folder], lambda member: not archives.is_archive(member) and is_known(member))
-        except UsageError:
-            raise InputError(path, "the archive holds no spectra") from None
+        except UsageError as error:
+            advice = str(error).partition(" for this command. ")[2].replace(folder, path)
+            raise InputError(path, ". ".join(filter(None, ["the archive holds no spectra", advice]))) from None
         for file in files:
             try:
                 members.append(describe(file.path))

@@ -51,7 +51,7 @@ def test_the_dependencies_are_what_is_imported():
     distributions = packages_distributions()
     needed = names(distributions[module][0] for module in imported - sys.stdlib_module_names - {"mslib"})
     extras = PROJECT["optional-dependencies"]
-    optional = names(extras["local"] + extras["anndata"]) - names(PROJECT["dependencies"])
+    optional = names(extras["local"] + extras["anndata"] + extras["mzmlb"]) - names(PROJECT["dependencies"])
     assert needed - optional == names(PROJECT["dependencies"])
 
 

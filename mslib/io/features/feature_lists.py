@@ -19,6 +19,7 @@ from mslib.io.files import names
 from mslib.io.files.discover import is_raw_run
 from mslib.io.files.parts import holder, split_run
 from mslib.io.files.streams import HEAD_BYTES, ROOT_BYTES, read_head
+from mslib.io.files.unread import format_of
 from mslib.io.raw import tabular
 from mslib.io.raw.runs import raw_format
 from mslib.io.tables.sources import is_folder, is_from_a_dataframe, read_heading
@@ -40,7 +41,7 @@ def is_feature_list(path: str) -> bool:
     file = holder(path)
     is_named = names.extension(file) in names.TABLES + XML_EXTENSIONS
     try:
-        if is_raw_run(file) or tabular.table_format(file):
+        if is_raw_run(file) or format_of(file) or tabular.table_format(file):
             return False
         return is_folder(file) or (raw_format(file) is None and (is_named or sniff(file).holds_features))
     except InputError:

@@ -9,18 +9,16 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
-from itertools import compress, takewhile
+from itertools import compress
 from typing import NamedTuple
 
 from mslib._faults import is_fault, retried
 from mslib._warnings import warn
 from mslib._wording import some
 from mslib.errors import UsageError
-from mslib.io.files import fs, local, names, parts, work
+from mslib.io.files import fs, local, names, parts, unread, work
 
-_VENDOR_FORMATS = (".raw", ".wiff", ".wiff2", ".d", ".baf", ".tdf", ".lcd")
 _CLUTTER = (".", "~$", "__MACOSX", "lost+found")
-_CONVERT = "vendor files have to be converted to mzML first, for instance with msconvert"
 _OF_A_RESULT = re.compile(r"\w+/part-\d{6}\.parquet|(\w+_)?matrix\.tsv|manifest\.json|report\.html")
 _Lister = Callable[[str], list[fs.Entry]]
 
@@ -43,11 +41,13 @@ def find_inputs(
     *,
     narrow: Callable[[list[str]], list[str]] = list,
     joins_parts: bool = True,
+    are_runs: bool = True,
 ) -> list[InputFile]:
     """The inputs in order of run name.
 
     `accepts` picks among the files of a folder or glob; a file that is named always counts. `narrow` sees all the
     paths at once, before the runs get their names. With `joins_parts`, the folder of Spark's part files is one input.
+    Where the inputs `are_runs`, those in formats that mslib does not read are named in a warning.
     """
     if not patterns:
         raise UsageError("no input was given")
@@ -56,7 +56,10 @@ def find_inputs(
     def is_wanted(path: str) -> bool:  # a part may be empty, so its table is judged as a whole
         return accepts_table(parts.top_folder(path)) if joins_parts and parts.is_part(path) else accepts(path)
 
-    files = [entry for pattern in patterns for entry in _expand(pattern, is_wanted)]
+    others: list[unread.Unread] = []
+    files = [entry for pattern in patterns for entry in _expand(pattern, is_wanted, others if are_runs else None)]
+    if are_runs:
+        files = _without_unread(files, others, patterns)
     if not files:
         raise UsageError(f"{patterns[0]} holds no input for this command: it has only mslib's own files")
     entries = {entry.path: entry for entry in (parts.with_parts_joined(files) if joins_parts else files)}
@@ -67,8 +70,7 @@ def find_inputs(
 
 def name_runs(paths: Sequence[str]) -> list[str]:
     """File names without extensions; where they collide or are "fid", relative paths, with extensions if need be."""
-    levels = zip(*(path.split("/")[:-1] for path in paths))
-    root = "/".join(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
+    root = fs.common_folder(paths)
     relative = [path[len(root) :].lstrip("/") for path in paths]
     runs = [names.without_extensions(fs.name(path)) for path in relative]
     for longer in (names.without_extensions, str):
@@ -77,7 +79,30 @@ def name_runs(paths: Sequence[str]) -> list[str]:
     return runs
 
 
-def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
+def _without_unread(files: list[fs.Entry], others: list[unread.Unread], patterns: Sequence[str]) -> list[fs.Entry]:
+    """A shell's `runs/*` names vendor files too. One that has not been converted stays, to fail with its advice."""
+    paths = {file.path for file in files}
+    named = paths.intersection(map(fs.absolute, patterns))
+    members = unread.in_folders(sorted(named))
+    suspects = {unread.Unread(it, found) for it in named - members.keys() if (found := unread.format_of(it))}
+    inputs = paths - members.keys() - {it.path for it in suspects}
+    failing = unread.without_twin(suspects, inputs)
+    # Results from before mzMLb was read must not gain a second copy of their runs.
+    in_xml = {names.without_extensions(it) for it in inputs if names.extension(it) in (".mzml", ".mzxml")}
+    copies = {it for it in inputs - named if names.extension(it) == ".mzmlb" and names.without_extensions(it) in in_xml}
+    if copies:
+        warn(f"Used the mzML or mzXML files of the same names in place of {some(sorted(map(fs.name, copies)), 3)}.")
+    kept = (inputs - copies) | {it.path for it in failing}
+    lines = list(unread.messages({*others, *members.values(), *suspects} - failing, inputs))
+    if lines and not kept:
+        raise UsageError(f"{some(patterns, 3)} holds no input for this command. {' '.join(lines)}")
+    for line in lines:
+        warn(line)
+    return [file for file in files if file.path in kept]
+
+
+def _expand(pattern: str, accepts: Callable[[str], bool], others: list[unread.Unread] | None) -> list[fs.Entry]:
+    """Runs in formats that are not read are added to `others`."""
     if not pattern:
         raise UsageError("an input path is empty")
     path, skipped = fs.absolute(pattern), list[str]()
@@ -97,14 +122,17 @@ def _expand(pattern: str, accepts: Callable[[str], bool]) -> list[fs.Entry]:
         _mention_inputs_in(folder, accepts)
     if not matches:
         raise UsageError(f"nothing matches {pattern}" if re.search("[*?]", pattern) else f"{pattern} does not exist")
-    found = _accepted(files, accepts)
-    vendor = {names.run_name(item.path) for item in matches + files if names.extension(item.path) in _VENDOR_FORMATS}
+    paths = [file.path for file in files]
+    members = {} if others is None else unread.in_folders(paths)
+    found = _accepted([file for file in files if file.path not in members], accepts)
+    folders = [it.path for it in matches + tops if it.is_folder]
+    if others is not None and (runs := unread.find(paths, folders, members, {file.path for file in found})):
+        others += runs
+        return found
     if not found:
         seen = some([*(fs.name(file.path) for file in files), *map(fs.name, skipped)], 3)
-        cause = _CONVERT if vendor else f"it has only {seen}" if files or skipped else "it has no files"
+        cause = f"it has only {seen}" if files or skipped else "it has no files"
         raise UsageError(f"{pattern} holds no input for this command: {cause}")
-    if unconverted := sorted(vendor - {names.run_name(file.path) for file in found} - {"analysis"}):
-        warn(f"Passed over {some(unconverted)} in {pattern}: {_CONVERT}.")
     return found
 
 

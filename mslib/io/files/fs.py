@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
+from itertools import takewhile
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 from urllib.parse import unquote, urlsplit
 
@@ -75,6 +76,11 @@ def name(path: str) -> str:
 
 def parent(path: str) -> str:
     return os.path.dirname(path)
+
+
+def common_folder(paths: Sequence[str]) -> str:
+    levels = zip(*(path.split("/")[:-1] for path in paths))
+    return "/".join(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
 
 
 def _resolve(path: str) -> tuple[pafs.FileSystem, str]:

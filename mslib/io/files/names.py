@@ -7,13 +7,13 @@ import re
 from mslib.io.files.local import printable, unescaped
 from mslib.io.files.streams import Unreadable
 
-RAW_RUNS = (".mzml", ".mzxml", ".cdf", ".nc", ".netcdf")
+RAW_RUNS = (".mzml", ".mzmlb", ".mzxml", ".cdf", ".nc", ".netcdf")
 TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".parquet")
 
 # Only known extensions come off, because the dots in "QC_0.5ug" are part of the name.
 _EXTENSIONS = re.compile(
-    r"(?<=[^/])(\.(gz|bz2|xz|zip|tar|tgz|mzml|mzxml|mzdata|cdf|nc|netcdf|imzml|ibd|hdr|img|t2m|csv|tsv|txt|tab|dat|asc|"
-    r"xlsx|parquet|xml|apml|featurexml|features|pep|pepxml|mzid|mzidentml|idxml|mztab|mgf|raw|"
+    r"(?<=[^/])(\.(gz|bz2|xz|zip|tar|tgz|mzmlb?|mzxml|mzdata|cdf|nc|netcdf|imzml|ibd|hdr|img|t2m|csv|tsv|txt|tab|dat|"
+    r"asc|xlsx|parquet|xml|apml|featurexml|features|pep|pepxml|mzid|mzidentml|idxml|mztab|mgf|raw|"
     r"wiff2?|(?-i:d)|baf))+$",
     re.IGNORECASE,
 )

@@ -12,8 +12,9 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from mslib._faults import retried
+from mslib._warnings import warn
 from mslib.errors import InputError
-from mslib.io.files import archives, download, fs, names
+from mslib.io.files import archives, download, fs, names, unread
 from mslib.io.files.discover import InputFile, find_inputs, name_runs
 from mslib.io.files.streams import Unreadable
 from mslib.io.maldi import bruker_flex, offset_arrays, spots, text
@@ -141,12 +142,16 @@ def _files(source: SpectrumSource, scratch: str, passed_over: list[str]) -> list
             return [Spot("", shown, path, "", stamp)]
         folder, others = _folder_for(scratch, path), list[str]()
         is_spectrum = _Chooser(others)
-        members = [
-            Spot("", f"{shown}/{name}", fs.join(folder, name), "", stamp)
+        files = [
+            fs.join(folder, name)
             for name in archives.unpack(path, folder)
             if not any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
-            and is_spectrum(fs.join(folder, name))
         ]
+        parts = unread.in_folders(files)
+        spectra = [file for file in files if file not in parts and is_spectrum(file)]
+        members = [Spot("", shown + file[len(folder) :], file, "", stamp) for file in spectra]
+        for line in unread.messages(unread.find(files, [], parts, set(spectra)), spectra):
+            warn(line.replace(folder, shown))
         passed_over += [shown + other[len(folder) :] for other in others]
         if not members:
             raise InputError(path, "the archive holds no spectra")

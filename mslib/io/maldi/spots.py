@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mslib.errors import InputError
-from mslib.io.files import fs, names
+from mslib.io.files import fs, names, unread
 from mslib.io.files.streams import ROOT_BYTES, read_head, reading
 from mslib.io.maldi import analyze75, bruker_flex, ciphergen, imzml
 from mslib.io.maldi.offset_arrays import StoredSpectrum
@@ -73,6 +73,8 @@ def format_of(path: str) -> str:
     if known := maldi_format(path):
         return known
     is_raw = extension in (*names.RAW_RUNS, ".xml") or runs.raw_format(path)
+    if not is_raw and (found := unread.format_of(path)):
+        raise InputError(path, unread.cause(found))
     return RAW if is_raw else TEXT
 
 

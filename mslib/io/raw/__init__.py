@@ -1,1 +1,1 @@
-"""Internal. Raw LC-MS runs: mzML, mzXML and netCDF."""
+"""Internal. Raw LC-MS runs: mzML, mzMLb, mzXML and netCDF."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -56,9 +57,12 @@ class Document:
         self._array_heads: dict[bytes, Terms] = {}
         self._encodings: dict[tuple[str, ...], binary.Encoding] = {}
 
+    def open_xml(self) -> AbstractContextManager[BinaryIO]:
+        return open_content(self.path)
+
     def elements(self, *, fragments: bool = True) -> Iterator[Element]:
         """Without `fragments`, a spectrum that is plainly MSn comes with its level and nothing else."""
-        with open_content(self.path) as stream:
+        with self.open_xml() as stream:
             blocks = xml_scan.split_at(stream, b"spectrum", b"spectrumList", b"mzML")
             self._read_header(next(blocks).partition(b"<chromatogramList")[0])
             for block in blocks:
@@ -146,8 +150,8 @@ class Document:
         return {key: Term(name, stated.get("value", ""), cv.TIME_UNITS.get(unit) or stated.get("unitName") or unit)}
 
 
-def read_records(path: str, *, fragments: bool = True) -> Iterator[Record]:
-    document = Document(path)
+def read_records(path: str, reader: type[Document] = Document, *, fragments: bool = True) -> Iterator[Record]:
+    document = reader(path)
     for element in document.elements(fragments=fragments):
         yield _record(document, element)
 

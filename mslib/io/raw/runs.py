@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib.errors import InputError
+from mslib.io.files import unread
 from mslib.io.files.discover import is_raw_run
+from mslib.io.files.names import extension
 from mslib.io.files.streams import read_head
 from mslib.io.raw import andi, mzml, mzxml, waters
 from mslib.io.raw.record import Record
@@ -23,9 +25,10 @@ NO_TIME = "MS1 spectra with no retention time skipped"
 
 _FIRST_SPECTRA = 50  # empirical: more than one cycle of an MS1 spectrum and its fragment spectra
 _ROOTS = {"mzML": "mzML", "indexedmzML": "mzML", "mzXML": "mzXML", "msRun": "mzXML"}
+_HDF5 = b"\x89HDF"
 _OTHER_FORMATS = {
-    b"\x89HDF": "it is an HDF5 file (netCDF-4, mz5 or mzMLb); convert it to mzML or classic netCDF",
-    b"\x01\xa1F\0i\0n\0n": "it is a Thermo RAW file; convert it to mzML with msconvert or ThermoRawFileParser",
+    _HDF5: "it is HDF5; name mzMLb .mzMLb, and convert netCDF-4 with `nccopy -k classic` and mz5 with msconvert",
+    b"\x01\xa1F\0i\0n\0n": unread.cause(unread.THERMO),
     b"version https://git-lfs": "it is a Git LFS pointer, not the data; fetch that with `git lfs pull`",
     b"PK\x03\x04": "it is a zip archive; unpack it first",
 }
@@ -43,8 +46,10 @@ class Spectrum(NamedTuple):
 
 
 def raw_format(path: str) -> str | None:
-    """One of "mzML", "mzXML" and "netCDF", or None for anything else."""
+    """One of "mzML", "mzMLb", "mzXML" and "netCDF", or None for anything else."""
     head = read_head(path)
+    if head.startswith(_HDF5):
+        return "mzMLb" if extension(path) == ".mzmlb" or b"mzML_spectrumIndex" in head else None
     return "netCDF" if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") else _ROOTS.get(xml_scan.root_name(head) or "")
 
 
@@ -58,9 +63,17 @@ def read_records(path: str, *, fragments: bool = True) -> Iterator[Record]:
     kind = raw_format(path)
     if kind is None:
         raise InputError(path, why_not_a_run(path))
-    if kind == "mzML":
-        return mzml.read_records(path, fragments=fragments)
+    if kind in ("mzML", "mzMLb"):
+        return mzml.read_records(path, _document_of(kind), fragments=fragments)
     return mzxml.read_records(path) if kind == "mzXML" else andi.read_records(path)
+
+
+def _document_of(kind: str) -> type[mzml.Document]:
+    if kind == "mzML":
+        return mzml.Document
+    from mslib.io.raw import mzmlb  # numba is slow to import, and few files need it here
+
+    return mzmlb.Document
 
 
 def spectrum_times(path: str) -> tuple[list[str], np.ndarray]:
@@ -91,7 +104,7 @@ def list_spectra(path: str) -> tuple[list[str], np.ndarray, np.ndarray]:
 def has_faims(path: str) -> bool:
     """From the start of a raw run alone. A file that cannot be read has none."""
     try:
-        if raw_format(path) not in ("mzML", "mzXML"):
+        if raw_format(path) in (None, "netCDF"):
             return False
         first = islice(read_records(path, fragments=False), _FIRST_SPECTRA)
         return any(record.series.faims_cv is not None for record in first)
@@ -177,6 +190,8 @@ def why_not_a_run(path: str) -> str:
     head = read_head(path)
     if not head.strip():
         return "the file is empty"
+    if found := unread.format_of(path):
+        return unread.cause(found)
     if root := xml_scan.root_name(head):
         return f"it is XML with the root <{root}>, not mzML or mzXML"
     known = (cause for magic, cause in _OTHER_FORMATS.items() if head.startswith(magic))

@@ -21,7 +21,8 @@ _OPENMS_SAMPLES = re.compile(
     rb'^(?!#)(.*[\t,;| ])?"?sample"?( *[\t,;|].*| +msstats.*| *)$', re.IGNORECASE | re.MULTILINE
 )
 _MANIFEST_ROW = re.compile(
-    rb'^.*\.(?:raw|mzml|mzxml|d|mgf|mzbin)[" ]*([\t,;|]).*\1.*\1[" ]*(?:DDA\+?|(?:GPF-)?DIA(?:-Quant|-Lib)?)[" ]*\1*$',
+    rb"^.*\.(?:raw|mzmlb?|mzxml|d|mgf|mzbin)"
+    rb'[" ]*([\t,;|]).*\1.*\1[" ]*(?:DDA\+?|(?:GPF-)?DIA(?:-Quant|-Lib)?)[" ]*\1*$',
     re.IGNORECASE | re.MULTILINE,
 )
 _XCALIBUR_TITLE = re.compile(rb'\s*"?bracket type\s*=', re.IGNORECASE)

@@ -41,7 +41,7 @@ class _Stretch(NamedTuple):
 
 
 def find_id_files(paths: Sequence[str]) -> list[InputFile]:
-    return find_inputs(paths, is_identification_file, joins_parts=False) if paths else []
+    return find_inputs(paths, is_identification_file, joins_parts=False, are_runs=False) if paths else []
 
 
 def read_batches(

@@ -51,7 +51,7 @@ def pda(
 
     Args:
         spark: Your SparkSession, which is left as it was. With None, a local one is started when it is needed.
-        inputs: Files, folders, globs or URIs of mzML, mzXML or netCDF runs, or of peak lists or Parquet tables.
+        inputs: Files, folders, globs or URIs of mzML(b), mzXML or netCDF runs, or of peak lists or Parquet tables.
             Or a Spark or pandas DataFrame of peaks or spectra, with the columns of `mslib.frames`.
         out: The folder or URI of the result.
         samples: A sample sheet, as for `lcms`.

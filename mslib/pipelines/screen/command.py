@@ -53,7 +53,7 @@ def screen(
 
     Args:
         spark: Your SparkSession, which is left as it was. With None, a local one is started when it is needed.
-        inputs: Files, folders, globs or URIs of mzML, mzXML or netCDF runs. Or a DataFrame of peaks or spectra.
+        inputs: Files, folders, globs or URIs of mzML(b), mzXML or netCDF runs. Or a DataFrame of peaks or spectra.
         out: The folder or URI of the result.
         samples: A sample sheet with a column `run`, which is copied to the result.
         subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
