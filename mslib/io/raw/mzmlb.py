@@ -124,7 +124,12 @@ def _datasets_of(file: Any) -> dict[str, Any]:
     for dataset in datasets.values():
         if dataset.chunks and dataset.chunks[0] * dataset.dtype.itemsize > limits.MAX_ELEMENT_BYTES:
             raise Unreadable(f"an HDF5 chunk is larger than the limit of {limits.MAX_ELEMENT_BYTES >> 20} MiB")
+        # HDF5 has no checksum for a dataset's description, and would convert from whatever number type that states.
+        if dataset.dtype.kind == "f" and dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+            raise Unreadable("the HDF5 file is corrupt: a dataset's numbers are of no standard type")
         stored = dataset.id.get_create_plist()
+        if not stored.get_nfilters() and 0 < dataset.id.get_storage_size() < dataset.nbytes:
+            raise Unreadable("the HDF5 file is corrupt: a dataset is smaller than its values")
         for code, *_ in map(stored.get_filter, range(stored.get_nfilters())):
             if not h5py.h5z.filter_avail(code):
                 cure = "pip install hdf5plugin, which has Blosc and others, or convert it again with zlib"

@@ -157,6 +157,14 @@ def test_cut_and_damaged_files_are_refused(tmp_path):
             content(path)
 
 
+def test_a_damaged_number_type_is_refused(tmp_path):
+    path = Path(converted(RUN, tmp_path / "a.mzMLb"))
+    bias = b"\x34\x0b\x00\x34\xff\x03"  # the end of the description of a 64-bit float
+    path.write_bytes(path.read_bytes().replace(bias, bias[:4] + b"\xfe\x03"))
+    with pytest.raises(InputError, match="no standard type"):
+        content(path)
+
+
 def test_what_is_not_installed_is_named(tmp_path, monkeypatch):
     path = converted(RUN, tmp_path / "a.mzMLb")
     with h5py.File(path, "a") as file:
