@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 _UPDATED_JOBS = ("lcms", "merge")
 _APPLIED_TO_ALL_RUNS = (
-    *("matrix.", "ids.", "normalize.batches", "normalize.blank_ratio"),
+    *("matrix.", "ids.", "groups.", "normalize.batches", "normalize.blank_ratio"),
     *("link.block_features", "link.driver_features"),  # these only divide the work
 )
 
@@ -137,7 +137,8 @@ def _new_settings(earlier: StoredResult, params: LcmsParams, screen: bool) -> se
         raise refusal(earlier, "without --screen")
     unused = ["detect."] * (not has_raw_runs) + ["fill."] * ("gaps" not in earlier.tables)
     unused += ["screen."] * (not has_raw_runs or not options.get("screen"))
-    return require_same(earlier, params, [*_APPLIED_TO_ALL_RUNS, *unused])
+    lacks_groups = params.groups.enabled and "groups.enabled" not in earlier.manifest["parameters"]
+    return require_same(earlier, params, [*_APPLIED_TO_ALL_RUNS, *unused]).union(["groups.enabled"] * lacks_groups)
 
 
 def _stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:

@@ -23,6 +23,7 @@ from mslib.pipelines.mastermap.existing import ExistingMap, PartReader
 from mslib.pipelines.mastermap.link import Blocks, Linked, link_blocks
 from mslib.pipelines.mastermap.normalize import check_written_levels, settle_levels
 from mslib.pipelines.mastermap.write import BlockWriter, LinkedWriter, finish
+from mslib.pipelines.molecules.ion_groups import add_ion_groups
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import write_runs
 from mslib.results.schema import definition
@@ -69,6 +70,7 @@ def build_mastermap(job: Job, cohort: Cohort, params: MergeParams, fill_gaps: Fi
     check_sharing(job, total, *aligned, params.link)
     if ids:
         ids.finish(job)
+    add_ion_groups(job, cohort.sheet, params.groups)
 
 
 def _align(job: Job, cohort: Cohort, params: MergeParams) -> _Aligned:

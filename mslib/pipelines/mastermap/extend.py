@@ -26,6 +26,7 @@ from mslib.pipelines.mastermap.open_batches import open_batches
 from mslib.pipelines.mastermap.stand_ins import Thinning, thinned_values, values_of_runs
 from mslib.pipelines.mastermap.standing import STAND_INS, Block, StandingMap, is_within, survey
 from mslib.pipelines.mastermap.write import finish
+from mslib.pipelines.molecules.ion_groups import add_ion_groups
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, StoredResult, write_frame
@@ -100,6 +101,7 @@ def extend_mastermap(
     )
     if ids:
         ids.finish(job)
+    add_ion_groups(job, cohort.sheet, params.groups)
 
 
 def _stored_warps(stored: StoredResult, runs: Collection[str]) -> dict[str, Warp]:
