@@ -15,11 +15,12 @@ if TYPE_CHECKING:
 _POSITIVE = (
     "[M+H]+, [M+Na]+, [M+NH4]+, [M+K]+, [M+H-H2O]+, [M+H-NH3]+, [2M+H]+, [2M+Na]+, [2M+NH4]+, [2M+K]+, [M+2Na-H]+, "
     "[M+ACN+H]+, [M+ACN+Na]+, [M+H-2H2O]+, [M+H-HCOOH]+, [M+H-CO2]+, [M+H-CO]+, [M+H-CH3OH]+, [M+H-C6H10O5]+, "
-    "[3M+H]+, [3M+Na]+, [M+2H]2+, [M+H+Na]2+, [M+H+K]2+, [M+2Na]2+"
+    "[3M+H]+, [3M+Na]+, [M+2H]2+, [M+H+Na]2+, [M+H+K]2+, [M+2Na]2+, [M+H+NH4]2+, [M+2NH4]2+, [2M+H-H2O]+"
 )
 _NEGATIVE = (
     "[M-H]-, [M+FA-H]-, [M+Cl]-, [M+HAc-H]-, [M-H-H2O]-, [M-H-CO2]-, [2M-H]-, [M+Na-2H]-, [M+K-2H]-, [2M+Na-2H]-, "
-    "[2M+FA-H]-, [M+FA+Na-2H]-, [M-H-NH3]-, [M-H-C6H10O5]-, [3M-H]-, [M-2H]2-"
+    "[2M+FA-H]-, [M+FA+Na-2H]-, [M-H-NH3]-, [M-H-C6H10O5]-, [3M-H]-, [M-2H]2-, [2M+Cl]-, [M+Br]-, "
+    "[M+TFA-H]-, [M+NO3]-"
 )
 
 

@@ -40,6 +40,7 @@ class Metabolome:
     gradient: float = 600.0  # seconds
     width: float = 5.0  # seconds at half height
     ppm: float = 1.5  # the error of a strong ion's m/z; half of it is the same in every run
+    apex_error: float = 0.04  # of a strong ion in one run, in peak widths
     biological: float = 0.5  # standard deviation of a compound's log abundance
     technical: float = 0.1  # and of an ion's
     coeluting: float = 0.2  # the share of compounds that have exactly the retention time of another
@@ -80,7 +81,7 @@ class Metabolome:
                 run=f"run{run:03d}",
                 ion=np.arange(n),
                 mz=ions["mz"] * (1 + 1e-6 * (bias + rng.normal(0, self.ppm / 2 * noise))),
-                rt=ions["rt"] + drift + rng.normal(0, self.width / 25 * noise),
+                rt=ions["rt"] + drift + rng.normal(0, self.width * self.apex_error * noise),
                 fwhm=ions["fwhm"] * rng.lognormal(0, 0.06 * noise),
                 intensity=intensity * rng.lognormal(0, self.technical * noise),
             )

@@ -47,7 +47,9 @@ def group_ions(ions: Ions, forms: Sequence[Adduct], windows: Windows, max_chance
     pairs = find_pairs(ions, [relations, *(shifted(relations, forms, seed) for seed in range(decoys))], windows)
     if not (pairs["table"] == 0).any():
         return NO_GROUPS
-    described = pd.DataFrame([(it.base, it.partner, it.prior) for it in relations], None, ["base_form", "form", "prior"])
+    described = pd.DataFrame(
+        [(it.base, it.partner, it.prior) for it in relations], None, ["base_form", "form", "prior"]
+    )
     pairs = pairs.join(described, on="relation")
     scores = score_pairs(ions, pairs, windows, decoys)
     pairs["preference"] = _preference(ions, pairs)

@@ -28,7 +28,7 @@ _VALUE_COLUMNS = ("feature_id", "run", "rt", "intensity_normalized", "filled", "
 _LEAST_WINDOW = 15e-6, 0.004  # relative and in Da. Strong and weak ions differ in bias, which linking does not see
 _UNIT_RESOLUTION = 0.1  # Da at `_TYPICAL_MZ`; in a wider window, every nominal mass difference fits
 _TYPICAL_MZ = 300.0
-_USUAL_WIDTH = 6.0  # seconds, for feature lists that give none
+_NARROWEST_GUESS = 8.0  # seconds of peak width; a usual one in UHPLC, with some room
 _WINDOW_WIDTHS = 1.5  # peak widths, within which consensus times are compared
 _SIGNS = {"positive": 1, "negative": -1}
 
@@ -68,6 +68,11 @@ def _mz_window(estimated: Mapping[str, Any], given: Tolerance | None) -> tuple[f
     return max(_LEAST_WINDOW[0], linking.relative, 3 * grid), max(_LEAST_WINDOW[1], linking.absolute)
 
 
+def _width_from_linking(estimated: Mapping[str, Any]) -> float:
+    """For feature lists without widths. On real runs, the tolerance of linking is about two peak widths."""
+    return max(_NARROWEST_GUESS, (estimated.get("link", {}).get("rt_tolerance") or 0) / 2)
+
+
 def _ions(job: Job, written: StoredResult, consensus: pd.DataFrame, sheet: pd.DataFrame) -> Ions | None:
     """The features that were detected in the panel. Runs are drawn by name, so that the panel changes slowly."""
     runs = written.read("runs", ["run", "status"]).query("status != 'failed'")["run"]
@@ -81,7 +86,7 @@ def _ions(job: Job, written: StoredResult, consensus: pd.DataFrame, sheet: pd.Da
     values["fraction"] = pd.Series(fraction_places(sheet), sheet["run"])[panel].to_numpy()[values["run"]]
     seen = values.groupby("feature_id")[["width", "fraction", "intensity"]].median()
     rows = consensus.reindex(columns=["mz", "rt", "charge", "polarity", "faims_cv"]).join(seen, how="inner")
-    usual = rows["width"].median() if rows["width"].notna().any() else _USUAL_WIDTH
+    usual = rows["width"].median() if rows["width"].notna().any() else _width_from_linking(job.estimated)
     rows = rows.astype(float).fillna({"polarity": 0, "faims_cv": 0, "width": usual})
     rows = rows.sort_values(["mz", "rt", "intensity"])  # so that ties do not depend on the blocks
     cells, shape = (rows.index.get_indexer(values["feature_id"]), values["run"]), (len(rows), len(panel))

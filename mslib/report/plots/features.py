@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from mslib.report import run_checks
 from mslib.report.figure import GREY, fixed_figure, label, legend, use_compact_numbers
 from mslib.report.parts import COLOURS, Plot, ResultView, Section
+from mslib.report.plots import ion_forms
 from mslib.report.plots.run_plots import Curves, Runs
 from mslib.report.sample import consensus_of, sample_of, sheet_of
 
@@ -99,6 +100,7 @@ SECTION = Section(
             "features. A vertical streak is the void volume, the column wash or a polymer.",
             feature_map,
         ),
+        ion_forms.PLOT,
     ),
     findings=_findings,
     outliers=run_checks.outliers,
