@@ -66,7 +66,9 @@ class Metabolome:
                 ion = {"mz": (molecules * mass + shift) / abs(charge), "intensity": height * response}
                 part = pd.DataFrame(truth | ion | {"charge": abs(charge), "polarity": np.sign(charge)})
                 parts.append(part[rng.random(n) < share])
-        return pd.concat(parts, ignore_index=True)
+        ions = pd.concat(parts, ignore_index=True)
+        is_hidden = ions[["mz", "rt", "polarity"]].round(3).duplicated()  # behind a mimic's ion
+        return ions[~is_hidden].reset_index(drop=True)
 
     def features(self) -> pd.DataFrame:
         """What is detected in each `run`, with `ion` as the place in `ions()`. Weak ions are measured less well."""

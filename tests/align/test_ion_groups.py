@@ -47,7 +47,9 @@ def test_the_mass_alone_is_not_enough(other):
 
 def test_a_ladder_of_water_losses_is_not_chained():
     members = grouped(ions_of(500.3 - 18.010565 * np.arange(6)))
-    assert members["main"].tolist() == [0, 0, 0, 3, 3, 3]
+    lost = members["adduct"].map({"[M+H]+": 0, "[M+H-H2O]+": 1, "[M+H-2H2O]+": 2})
+    assert members["main"].nunique() == 2
+    assert (members.index - members["main"]).tolist() == lost.tolist()
 
 
 def test_a_leftover_isotope_follows_its_ion():

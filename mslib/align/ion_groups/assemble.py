@@ -54,9 +54,11 @@ def group_ions(ions: Ions, forms: Sequence[Adduct], windows: Windows, max_chance
     scores = score_pairs(ions, pairs, windows, decoys)
     pairs["preference"] = _preference(ions, pairs)
 
-    # A relation's prior comes at first from all its pairs, and then from those that are left when rivals have won.
+    # The readings of two rows at first share their count. Later a relation counts only the pairs that it has won.
     is_target = pairs["table"].to_numpy() == 0
     weights = expit(scores.evidence + prior_odds(pairs, expit(scores.evidence) * is_target, decoys)) * is_target
+    rivals = [pairs["table"], np.minimum(pairs["base"], pairs["partner"]), np.maximum(pairs["base"], pairs["partner"])]
+    weights *= (pairs["prior"] / pairs.groupby(rivals)["prior"].transform("sum")).to_numpy()
     for _ in range(_NAMING_ROUNDS):
         pairs["odds"] = scores.evidence + prior_odds(pairs, weights, decoys)
         chosen = _assemble(pairs[is_target])
@@ -138,7 +140,7 @@ def _members(ions: Ions, forms: Sequence[Adduct], chosen: pd.DataFrame) -> pd.Da
     groups: dict[int, dict[int, Adduct]] = {}
     for base, base_form, partner, form in adducts[["base", "base_form", "partner", "form"]].to_numpy().tolist():
         groups.setdefault(base, {base: forms[base_form]})[partner] = forms[form]
-    mz, rows = ions.rows["mz"].to_numpy(), {}
+    mz, rows = ions.rows["mz"].to_numpy(), dict[int, tuple[int, str, float]]()
     for base, group in groups.items():
         if _DEAMINATED in forms and _is_deaminated(group, mz[base]):
             group = _as_deaminated(group)

@@ -15,6 +15,7 @@ from mslib.align.ion_groups.pairs import Ions, Windows
 
 _ROUNDS = 12  # of EM; empirical, as are the constants below
 _PRIOR_PAIRS = 5.0  # the weight of a starting value, which is all that a very small study has
+_PRIOR_DECOYS = 20.0
 _MZ_SCALES = 0.01, 0.1, 0.3  # the least, the first and the greatest, as shares of the search window
 _RT_SCALES = 0.015, 0.06, 0.25
 _MOST_SCALES = 8.0  # an error beyond so many scales rules a pair out, however empty the data are
@@ -59,7 +60,8 @@ def prior_odds(pairs: pd.DataFrame, weights: np.ndarray, decoys: int) -> np.ndar
     """The log of a relation's true pairs, which `weights` count, over its chance pairs. No pair vouches for itself."""
     relation = pairs["relation"].to_numpy()
     by_chance = np.bincount(relation, pairs["table"].to_numpy() > 0)
-    by_chance = (by_chance + by_chance.mean() + 1) / (2 * decoys)
+    usual = by_chance.mean() + 1  # few counts are drawn towards it, or their noise would choose between two readings
+    by_chance = usual * (by_chance + _PRIOR_DECOYS) / (usual + _PRIOR_DECOYS) / decoys
     others = np.bincount(relation, weights)[relation] - weights
     return np.log((others.clip(0) + pairs["prior"].to_numpy()) / by_chance[relation])
 
@@ -97,6 +99,7 @@ def _traits(ions: Ions, pairs: pd.DataFrame, windows: Windows) -> list[tuple[np.
     crowd = np.searchsorted(times, rt + windows.seconds, "right") - np.searchsorted(times, rt - windows.seconds)
     return [
         (np.arctanh(pairs["correlation"].to_numpy()), 1 / np.maximum(shared - 3, 1)),
+        (np.log(pairs["ratio_variation"].to_numpy() + 0.01), 0.5 / np.maximum(shared - 1, 1) + 0.3**2),
         (np.where(shared, pairs["overlap"], np.nan), 0.2**2 * ones),
         (np.log(width[i] / width[j]), 0.05**2 * ones),
         (np.maximum(height[i], height[j]), 0.5**2 * ones),

@@ -70,7 +70,8 @@ def _mz_window(estimated: Mapping[str, Any], given: Tolerance | None) -> tuple[f
 
 def _width_from_linking(estimated: Mapping[str, Any]) -> float:
     """For feature lists without widths. On real runs, the tolerance of linking is about two peak widths."""
-    return max(_NARROWEST_GUESS, (estimated.get("link", {}).get("rt_tolerance") or 0) / 2)
+    link = estimated.get("link", {})
+    return max(_NARROWEST_GUESS, link.get("rt_tolerance", 0) / 2 if link.get("links") else 0)
 
 
 def _ions(job: Job, written: StoredResult, consensus: pd.DataFrame, sheet: pd.DataFrame) -> Ions | None:

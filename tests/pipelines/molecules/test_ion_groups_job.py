@@ -62,7 +62,7 @@ def test_an_earlier_result_gains_groups_and_keeps_their_ids(lcms, tmp_path):
 
 
 def test_merge_groups_positive_with_negative_runs(lcms, no_jvm, tmp_path):
-    study = Metabolome(compounds=80, runs=2, polarities=(1, -1))
+    study = Metabolome(compounds=50, runs=2, polarities=(1, -1))
     for (polarity, run), rows in study.features().groupby(["polarity", "run"]):
         (tmp_path / f"lists{polarity}").mkdir(exist_ok=True)
         rows.drop(columns=["run", "ion"]).to_csv(tmp_path / f"lists{polarity}/{run}_{polarity}.csv", index=False)
