@@ -7,7 +7,7 @@ from scipy.sparse import csr_matrix
 
 from mslib.align.ion_groups.assemble import group_ions
 from mslib.align.ion_groups.pairs import Ions, Windows, find_pairs
-from mslib.align.ion_groups.relations import relations_of, shifted
+from mslib.align.ion_groups.relations import decoy_tables, relations_of
 from mslib.params.groups import GroupsParams
 
 FORMS, WINDOWS = GroupsParams().forms(), Windows(15e-6, 0.004, 6.0)
@@ -82,7 +82,7 @@ def test_the_search_agrees_with_brute_force():
 def test_decoys_keep_the_mass_defect_and_avoid_real_differences():
     real = relations_of(FORMS[:6], {1})
     offsets = np.array([it.offset for it in real])
-    for seed in range(5):
-        decoys = np.array([it.offset for it in shifted(real, FORMS[:6], seed)])
+    for table in decoy_tables(real, FORMS[:6], 5):
+        decoys = np.array([it.offset for it in table])
         assert abs(decoys - offsets - np.rint(decoys - offsets)).max() < 0.02
         assert abs(decoys[:, None] - offsets).min() > 0.005

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import expit
 
 from mslib.align.ion_groups.pairs import Ions, Windows, find_pairs
-from mslib.align.ion_groups.relations import ISOTOPE, relations_of, shifted
+from mslib.align.ion_groups.relations import ISOTOPE, decoy_tables, relations_of
 from mslib.align.ion_groups.score import prior_odds, score_pairs
 from mslib.chemistry import Adduct, adduct
 
@@ -44,7 +44,7 @@ NO_GROUPS = Grouping(pd.DataFrame({"main": [0], "adduct": [None], "neutral_mass"
 def group_ions(ions: Ions, forms: Sequence[Adduct], windows: Windows, max_chance: float) -> Grouping:
     relations = relations_of(forms, set(ions.rows["polarity"].tolist()))
     decoys = int(np.clip(_DECOY_ROWS // len(ions.rows), *_DECOY_TABLES))
-    pairs = find_pairs(ions, [relations, *(shifted(relations, forms, seed) for seed in range(decoys))], windows)
+    pairs = find_pairs(ions, [relations, *decoy_tables(relations, forms, decoys)], windows)
     if not (pairs["table"] == 0).any():
         return NO_GROUPS
     described = pd.DataFrame(

@@ -60,17 +60,20 @@ def _between(forms: Sequence[Adduct], a: int, b: int) -> Relation:
     return Relation(a, b, forms[a].charge, forms[b].charge, forms[b].mz(forms[a].neutral_mass(1.0)) - offset, offset)
 
 
-def shifted(relations: Sequence[Relation], forms: Sequence[Adduct], seed: int) -> list[Relation]:
-    """Decoys: each relation is off by a few nominal masses, and keeps about its mass defect."""
-    rng = np.random.default_rng(seed)
+def decoy_tables(relations: Sequence[Relation], forms: Sequence[Adduct], count: int) -> list[list[Relation]]:
+    """In a table, each relation is off by a few nominal masses, and keeps about its mass defect."""
     real = [*relations, *(_between(forms, a, b) for a, b in permutations(range(len(forms)), 2))]
     slopes, offsets = np.array([(it.slope, it.offset) for it in real]).T
     signs = np.sign([(it.base_charge, it.partner_charge) for it in real])
-    decoys = []
+    generators, tables = (
+        [np.random.default_rng(seed) for seed in range(count)],
+        [list[Relation]() for _ in range(count)],
+    )
     for at, it in enumerate(relations):
-        taken = offsets[(np.abs(slopes - it.slope) < 1e-6) & (signs == signs[at]).all(axis=1)]
-        shifts = rng.choice(_DECOY_STEPS, _DECOY_DRAWS) * _NOMINAL_DA + rng.uniform(-1, 1, _DECOY_DRAWS) * _DECOY_JITTER
-        drawn = it.offset + shifts / abs(it.partner_charge)
-        is_clear = np.abs(np.abs(drawn[:, None]) - np.abs(np.r_[taken, 0])).min(axis=1) > _DECOY_CLEARANCE
-        decoys.append(it._replace(offset=drawn[is_clear.argmax()]))
-    return decoys
+        taken = np.abs(np.r_[0, offsets[(np.abs(slopes - it.slope) < 1e-6) & (signs == signs[at]).all(axis=1)]])
+        for rng, table in zip(generators, tables):
+            shifts = rng.choice(_DECOY_STEPS, _DECOY_DRAWS) * _NOMINAL_DA
+            drawn = it.offset + (shifts + rng.uniform(-1, 1, _DECOY_DRAWS) * _DECOY_JITTER) / abs(it.partner_charge)
+            clear = (offset for offset in drawn if np.abs(abs(offset) - taken).min() > _DECOY_CLEARANCE)
+            table.append(it._replace(offset=next(clear, drawn[0])))
+    return tables

@@ -13,7 +13,9 @@ SMALL = Metabolome(compounds=80, runs=3)
 
 
 @pytest.fixture
-def lcms(no_jvm, tmp_path):
+def lcms(no_jvm, tmp_path, monkeypatch):
+    monkeypatch.setattr("mslib.align.ion_groups.assemble._DECOY_TABLES", (4, 4))  # as in a large study, and quicker
+
     def run(inputs, out="result", preset="small-molecule", **options):
         return mslib.lcms(no_jvm, inputs, tmp_path / out, preset=preset, **options)
 
