@@ -41,6 +41,7 @@ class Plot:
     title: str
     caption: str  # how to read it
     draw: Callable[..., Figure | None]
+    needs_estimate: str = ""  # a key of the manifest's `estimated`, without which the plot is not offered
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,8 @@ def sections_of(result: ResultView) -> list[Section]:
 
 
 def plots_of(result: ResultView) -> dict[str, Plot]:
-    return {plot.name: plot for section in sections_of(result) for plot in section.plots}
+    plots = (it for section in sections_of(result) for it in section.plots)
+    return {it.name: it for it in plots if not it.needs_estimate or it.needs_estimate in result.manifest["estimated"]}
 
 
 def draw(result: ResultView, name: str, options: Mapping[str, Any]) -> Figure:

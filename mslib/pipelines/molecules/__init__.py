@@ -1,1 +1,1 @@
-"""What `lcms` and `merge` add for small molecules: listed compounds, ion groups and MS2 spectra."""
+"""Internal. What `lcms` and `merge` add for small molecules: listed compounds, ion groups and MS2 spectra."""

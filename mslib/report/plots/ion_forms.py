@@ -32,4 +32,5 @@ PLOT = Plot(
     "The forms of the ions that are in an ion group. Many sodium or potassium adducts point to salts in the samples or "
     "solvents, many multimers to high concentrations, and many losses to harsh settings of the ion source.",
     ion_forms,
+    needs_estimate="groups",
 )
