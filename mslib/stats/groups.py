@@ -24,11 +24,12 @@ class Groups:
         _maxima(self._label, _plain(values), maxima)
         return maxima
 
-    def commonest(self, values: np.ndarray) -> np.ndarray:
+    def commonest(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Of small whole numbers, where 0 has no vote. A tie goes to the lowest."""
-        best, votes = np.zeros((2, self._count), np.int64)
+        best, votes = np.zeros(self._count, np.int64), np.zeros(self._count)
         for value in np.flatnonzero(np.bincount(values)[1:]) + 1:
-            count = np.bincount(self._label[values == value], minlength=self._count)
+            is_own = values == value
+            count = np.bincount(self._label[is_own], None if weights is None else weights[is_own], self._count)
             best, votes = np.where(count > votes, value, best), np.maximum(count, votes)
         return best
 

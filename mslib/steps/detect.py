@@ -15,7 +15,7 @@ from mslib.params.screen import ScreenParams
 from mslib.scans import PeakMap
 
 _KEPT = ["mz", "charge", "rt", "rt_start", "rt_end", "intensity", "polarity", "faims_cv", "saturated"]
-_KEPT_SHORT = ["fwhm", "isotope_ratio", "mz_error", "quality"]
+_KEPT_SHORT = ["fwhm", "isotope_ratio", "heavy_factor", "mz_error", "quality"]
 
 
 def detect_run(

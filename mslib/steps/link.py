@@ -39,7 +39,7 @@ LINKED_COLUMNS = {
     **dict.fromkeys(["run", "leaf", "family", "charge", "n_centroids", "home"], "int32"),
     **dict.fromkeys(["mz", "mz_observed", "partition_mz", "rt", "rt_aligned", "rt_start", "rt_end"], "float64"),
     **dict.fromkeys(["intensity", "intensity_normalized", "faims_cv", "link_q", "link_pep"], "float64"),
-    **dict.fromkeys(["fwhm", "isotope_ratio", "mz_error", "quality", "weight"], "float32"),
+    **dict.fromkeys(["fwhm", "isotope_ratio", "heavy_factor", "mz_error", "quality", "weight"], "float32"),
     **dict.fromkeys(["frozen", "filled", "seeded", "saturated"], "bool"),
     "group": "int64",
     "polarity": "int8",

@@ -11,7 +11,7 @@ from mslib.stats.batch_correction import BatchDesign, correct_batches
 # Every part of a linked MasterMap needs the same columns, whatever its runs happen to know.
 OPTIONAL_COLUMNS = [
     *("link_q", "link_pep", "saturated", "mz_observed", "rt_start", "rt_end"),
-    *("fwhm", "isotope_ratio", "mz_error", "quality", "faims_cv"),
+    *("fwhm", "isotope_ratio", "heavy_factor", "mz_error", "quality", "faims_cv"),
 ]
 
 

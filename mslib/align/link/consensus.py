@@ -9,6 +9,7 @@ from mslib.align.link.fdr import LINK_COLUMNS, ErrorRates
 from mslib.stats.groups import Groups
 
 _PER_FEATURE = ("polarity", "faims_cv", "time_shift")
+_TIE_BREAK = 2.0**-20  # the weight of a value's `quality` in the vote on the charge; too small to outvote a run
 
 
 def is_measured(rows: pd.DataFrame) -> np.ndarray:
@@ -49,6 +50,7 @@ def number_rows(rows: pd.DataFrame, rates: ErrorRates, first_id: int) -> pd.Data
 def consensus_of(rows: pd.DataFrame) -> pd.DataFrame:
     """The median m/z, retention time and intensity and the commonest charge, indexed by `feature_id`.
 
+    Between equally common charges, the better envelopes decide.
     Gap-filled values count only in `n_runs`, because they were extracted at the consensus position, unless they
     were seeded.
     """
@@ -66,7 +68,8 @@ def consensus_of(rows: pd.DataFrame) -> pd.DataFrame:
         consensus["rt_start"] = (rows["rt_start"] + shift).groupby(rows["feature_id"]).min()
         consensus["rt_end"] = (rows["rt_end"] + shift).groupby(rows["feature_id"]).max()
     consensus["n_runs"] = np.bincount(code, minlength=len(ids))
-    consensus["charge"] = by_feature.commonest(rows["charge"].to_numpy(np.int64)[detected])
+    votes = 1 + _TIE_BREAK * rows["quality"].fillna(0).to_numpy(np.float64)[detected] if "quality" in rows else None
+    consensus["charge"] = by_feature.commonest(rows["charge"].to_numpy(np.int64)[detected], votes)
     for name in (it for it in _PER_FEATURE if it in rows):
         consensus[name] = by_feature.maxima(rows[name].to_numpy(np.float64)[detected])
     return consensus

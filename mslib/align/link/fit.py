@@ -65,6 +65,7 @@ def initial_model(features: pd.DataFrame, mz_spread: float, rt_spread: float, ch
         rt_range=(float(rt.min()), float(rt.max())),
         rt_spread=rt_spread,
         mz_step=_rounding_step(features.get("mz_observed", features["mz"]).to_numpy()),
+        singly_charged=float((charge == 1).sum() / max((charge != 0).sum(), 1)),
     )
 
 

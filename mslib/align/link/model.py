@@ -44,6 +44,10 @@ _UNIFORM_FRACTION = 0.1
 # Charges must be equal if at least this fraction of the paired landmarks agree; otherwise they are only evidence.
 # Empirical: a lower value splits the analytes whose charge was misassigned, and a higher one admits more wrong links.
 _RELIABLE_CHARGE_AGREEMENT = 0.93
+# Real digests have a charge above 1 for three envelopes in four. Where instead this fraction is singly charged, the ions
+# are small molecules. Their charge rests on one or two weak isotopes, and no two of them share an m/z and a time, so
+# charges are only evidence, however well the strong landmarks agree.
+_MOSTLY_SINGLY_CHARGED = 0.6
 _ODDS_OF_DETECTION = 3.0  # that another run has detected the same analyte. Empirical: higher odds make more links.
 # Limits of an estimated window. Empirical: a wider window loses fewer true pairs, but has more candidates to score.
 _MIN_PEAK_LOG_ODDS, _MAX_WINDOW_SCALES = 6.0, 12.0
@@ -86,6 +90,7 @@ class LinkModel:
     takes_nearest: bool = False  # link the nearest feature in the windows, as SuperHirn does
     # By log intensity: the log odds that a feature has a partner in another run, relative to the average feature.
     reproducibility: Trend = Trend.constant(0.0)
+    singly_charged: float = 0.0  # the fraction of the features with a charge
 
     def error_distribution(self, measure: int) -> ErrorDistribution:
         """The error distribution of a measure that always has one: MZ or RT."""
@@ -149,12 +154,15 @@ class LinkModel:
         mz_window, rt_window = self.windows
         charges_must_agree = self.charge_agreement >= _RELIABLE_CHARGE_AGREEMENT
         true, random = max(self.charge_agreement, self.random_charge_agreement), self.random_charge_agreement
+        other_charge = NEVER if charges_must_agree else math.log((1 - true) / (1 - random))
+        if charges_must_agree and self.singly_charged >= _MOSTLY_SINGLY_CHARGED:
+            other_charge = math.log((1 - _RELIABLE_CHARGE_AGREEMENT) / (1 - random))
         return Scoring(
             df=np.array([it.df if it else 1.0 for it in self.errors]),
             log_peak_ratio=np.array([it.log_peak_ratio if it else 0.0 for it in self.errors]),
             log_prior=self._log_prior,
             same_charge=math.log(true / random),
-            other_charge=NEVER if charges_must_agree else math.log((1 - true) / (1 - random)),
+            other_charge=other_charge,
             mz_relative=1e6 * mz_window.relative,
             mz_absolute=float(mz_window.absolute),
             rt_window=float(rt_window),

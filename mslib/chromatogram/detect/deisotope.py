@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mslib._jit import bare_kernel
+from mslib.chromatogram.detect.fine_structure import subtract_molecule
 from mslib.chromatogram.detect.isotope_fit import (
     ISOTOPE_STEP,
     Candidate,
@@ -78,7 +79,7 @@ MARGIN_WIDTHS, MARGIN_SCANS = 0.5, 2  # their sum is searched beyond each end
 MAX_EXTENSION_STEP = 3  # scans to the next centroid, for it to move the end
 MAX_EXTENSION_RISE = 2.0  # times the intensity at the end; a real flank falls off and does not jump up
 
-_MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio mz_error log_odds height_over_lod"
+_MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio heavy_factor mz_error log_odds height_over_lod"
 _COUNTS = "charge isotopes scans is_clear"
 PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [(name, "i4") for name in _COUNTS.split()]))
 
@@ -89,6 +90,7 @@ class Rules(NamedTuple):
     keeps_brief: bool  # a strong peak with a full envelope needs no `min_scans`
     keeps_tails: bool  # a multiply charged ion need not rise and fall within the run
     min_signal_to_noise: float  # 0 leaves it to the envelope to show that a peak is real
+    any_formula: bool = False  # isotopes that averagine does not predict are sought too
 
 
 def deisotope(run: Workspace, traces: Traces, rules: Rules) -> np.ndarray:
@@ -102,7 +104,10 @@ def deisotope(run: Workspace, traces: Traces, rules: Rules) -> np.ndarray:
     # Only the rows that are written take memory.
     table = np.empty(len(run.mz) // min(rules.min_scans, FULL_ENVELOPE) + 1, PEAK)
     cuts, apexes = np.zeros((2, len(run.scans) + 2), np.int64)
-    return table[: _deisotope(run, traces.points, spans, rules, cuts, apexes, make_envelopes(2), table)].copy()
+    # numba drops the branch of an argument that is None, so a job on peptides does not compile `subtract_molecule`.
+    any_formula = rules.any_formula or None
+    count = _deisotope(run, traces.points, spans, rules, any_formula, cuts, apexes, make_envelopes(2), table)
+    return table[:count].copy()
 
 
 @bare_kernel
@@ -111,6 +116,7 @@ def _deisotope(
     points: np.ndarray,
     spans: np.ndarray,
     rules: Rules,
+    any_formula: bool | None,
     cuts: np.ndarray,
     apexes: np.ndarray,
     envelopes: np.ndarray,
@@ -159,7 +165,11 @@ def _deisotope(
             is_tail = rules.keeps_tails and is_full and row.charge > 1 and peak.height_over_lod > CLEAR_HEIGHT
             if (is_brief and not is_full) or (is_flat and not is_tail):
                 continue
-            subtract_envelope(run, peak, position, envelopes[0, : len(envelopes[0]) if row.charge else 1])
+            row.heavy_factor = np.nan
+            if any_formula is not None and not position:
+                subtract_molecule(run, peak, rules.max_charge, envelopes, row)
+            else:
+                subtract_envelope(run, peak, position, envelopes[0, : len(envelopes[0]) if row.charge else 1])
             _measure(scans, run.weights, width, peak, low, high, row)
             row.height, row.scans = height * envelopes[0, 0].ratio, seen
             row.height_over_lod = height / max(detection_limit, baseline)

@@ -29,7 +29,7 @@ from mslib.scans import PeakMap
 
 COLUMNS = (
     *("mz", "charge", "rt", "rt_start", "rt_end", "fwhm", "intensity", "height"),
-    *("isotopes", "isotope_ratio", "mz_error", "quality", "saturated"),
+    *("isotopes", "isotope_ratio", "heavy_factor", "mz_error", "quality", "saturated"),
 )
 LOD_OVER_NOISE = 3.0  # the conventional limit of detection, applied in runs whose noise level had to be estimated
 # Empirical: below it, most peaks of the real time-of-flight runs tested have no partner in the replicate injections.
@@ -80,6 +80,7 @@ def detect_features(
         keeps_brief=params.min_scans is None,
         keeps_tails=params.envelope == "required",
         min_signal_to_noise=MIN_SIGNAL_TO_NOISE if params.envelope == "optional" or noise_level else 0.0,
+        any_formula=params.envelope == "optional" and not scatter.unit_resolution,
     )
     found = deisotope(run, traces, rules)
 

@@ -196,7 +196,7 @@ def score_envelope(
             continue
         if k > position + 1 and isotope.ratio * peak.height_over_lod < MIN_SCORED:
             break
-        log_odds, mz, ratio, masked = _score_isotope(run, peak, charge, k - position, isotope.mz, isotope.ratio)
+        log_odds, mz, ratio, masked = score_isotope(run, peak, charge, k - position, isotope.mz, isotope.ratio)
         if k < position:
             if masked < FIRST_MASKED_FRACTION and log_odds < FIRST_FOUND:
                 return -np.inf, seen
@@ -215,7 +215,7 @@ def score_envelope(
 
 
 @bare_kernel
-def _score_isotope(
+def score_isotope(
     run: Workspace, peak: Candidate, charge: int, steps: int, target: float, expected: float
 ) -> tuple[float, float, float, float]:
     """Score an isotope near `target` that is about `expected` times as high as the peak.

@@ -84,7 +84,8 @@ def extract_ions(
 ) -> pd.DataFrame:
     """A row of COLUMNS for each target, under its index; all NaN where there is no signal.
 
-    Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, an
+    Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, a
+    `heavy_factor`, an
     `rt_tolerance` and an `mz_tolerance` (in Da) of their own, and the seconds for which the ion was seen before
     (`front`) and after (`tail`) its apex. They do not compete with each other, so decoys can go among them. `detected`
     has `rt_start` and `rt_end` too. `score` is like the log odds that the ion is there.
@@ -115,6 +116,7 @@ def extract_ions(
         cells = np.zeros((ISOTOPES, len(peaks.rt)), CELL)
         _extract(run, explained, sought, order, envelope, cells, found.view(_FOUND)[:, 0])
         found[_is_detected(sought, found[:, COLUMNS.index("rt")], features, mz_tolerance)] = np.nan
+        found[:, COLUMNS.index("intensity")] *= np.nan_to_num(_column(targets, "heavy_factor"), nan=1.0)
         if not run.scatter.unit_resolution:
             found[:, COLUMNS.index("intensity")] *= np.where(
                 sought["charge"], 1, envelope_over_monoisotopic(sought["mz"])
@@ -145,7 +147,8 @@ def _is_detected(targets: np.ndarray, rt: np.ndarray, features: np.ndarray, tole
         is_close = np.abs(feature["rt"] - rt[rest]) < np.maximum(feature["fwhm"], targets["fwhm"][rest])
         delay = targets["rt"][rest] - feature["rt"]
         is_close |= (-feature["front"] <= delay) & (delay <= feature["tail"])
-        again[rest] |= is_close & (feature["charge"] == targets["charge"][rest])
+        charge = targets["charge"][rest]
+        again[rest] |= is_close & ((feature["charge"] == charge) | (feature["charge"] * charge == 0))
         index += 1
     return again
 

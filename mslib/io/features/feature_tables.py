@@ -28,7 +28,7 @@ SPELLINGS: dict[str, tuple[str, ...]] = {
     "quality": ("quality", "averagineCorr"),
 }  # fmt: skip
 # The other columns of mslib's own features. Those of other tools with these names may mean something else.
-OWN_COLUMNS = ("fwhm", "isotope_ratio", "mz_error", "polarity", "faims_cv", "saturated")
+OWN_COLUMNS = ("fwhm", "isotope_ratio", "heavy_factor", "mz_error", "polarity", "faims_cv", "saturated")
 _OWN_MARKS = ("isotope_ratio", "mz_error")
 EXPECTED = (*SPELLINGS["mz"], *SPELLINGS["rt"][:-1])
 _RUN = ("raw file", "run", "sample", "file", "file name")

@@ -20,7 +20,7 @@ PEAK_COLUMNS = {"run": TEXT, "series": NUMBER, **_SCANS, "mz": NUMBER, "intensit
 FEATURE_COLUMNS = {
     "run": TEXT,
     **dict.fromkeys(["mz", "rt", "intensity", "charge", "rt_start", "rt_end", "polarity", "faims_cv"], NUMBER),
-    **dict.fromkeys(["fwhm", "isotope_ratio", "mz_error", "quality"], NUMBER),
+    **dict.fromkeys(["fwhm", "isotope_ratio", "heavy_factor", "mz_error", "quality"], NUMBER),
     "saturated": FLAG,
 }
 LCMS_REQUIRED, MALDI_REQUIRED = ("run", "mz", "rt", "intensity"), ("run", "mz", "intensity")

@@ -28,7 +28,7 @@ from mslib.spark.shelf import Shared
 
 _SEARCH_SCALES = 4.0  # scales of the linked features' errors within which an ion is sought; empirical
 _ERRORS_OF_A_BLOCK = 1000  # m/z errors that the driver gets; their spread is then known to a few percent
-SHAPE = ["fwhm", "isotope_ratio", "front", "tail"]
+SHAPE = ["fwhm", "isotope_ratio", "heavy_factor", "front", "tail"]
 _PLACE = ["mz", "rt", "charge", "polarity", "faims_cv"]
 _KEY = ["feature_id", "fraction"]
 
