@@ -79,8 +79,8 @@ MARGIN_WIDTHS, MARGIN_SCANS = 0.5, 2  # their sum is searched beyond each end
 MAX_EXTENSION_STEP = 3  # scans to the next centroid, for it to move the end
 MAX_EXTENSION_RISE = 2.0  # times the intensity at the end; a real flank falls off and does not jump up
 
-_MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio heavy_factor mz_error log_odds height_over_lod"
-_COUNTS = "charge isotopes scans is_clear"
+_MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio heavy_factor tallest mz_error log_odds height_over_lod"
+_COUNTS = "charge isotopes scans is_clear fits_averagine"
 PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [(name, "i4") for name in _COUNTS.split()]))
 
 
@@ -97,7 +97,8 @@ def deisotope(run: Workspace, traces: Traces, rules: Rules) -> np.ndarray:
     """One PEAK record for each chromatographic peak that is not another's isotope. Charge 0 means no envelope.
 
     In the record, `height_over_lod` is the height above the baseline over the detection limit, or over the baseline if
-    that is higher.
+    that is higher. It is that of the `tallest` isotope, which with halogens is that many times the first. Only an
+    envelope that `fits_averagine` shows that a peak is real; one with free heights fits background ions too easily.
     """
     first_scans = np.searchsorted(run.scans["stop"], traces.points[traces.start], side="right")
     spans = np.column_stack([traces.start, traces.start + traces.size, first_scans])
@@ -165,18 +166,18 @@ def _deisotope(
             is_tail = rules.keeps_tails and is_full and row.charge > 1 and peak.height_over_lod > CLEAR_HEIGHT
             if (is_brief and not is_full) or (is_flat and not is_tail):
                 continue
-            row.heavy_factor = np.nan
+            row.heavy_factor, row.tallest, row.fits_averagine = np.nan, 1.0, row.charge > 0
             if any_formula is not None and not position:
                 subtract_molecule(run, peak, rules.max_charge, envelopes, row)
             else:
                 subtract_envelope(run, peak, position, envelopes[0, : len(envelopes[0]) if row.charge else 1])
             _measure(scans, run.weights, width, peak, low, high, row)
             row.height, row.scans = height * envelopes[0, 0].ratio, seen
-            row.height_over_lod = height / max(detection_limit, baseline)
+            row.height_over_lod = row.tallest * height / max(detection_limit, baseline)
             row.is_clear = row.height_over_lod >= (FAINT_HEIGHT if seen >= FAINT_MIN_SCANS else CLEAR_HEIGHT)
             if is_tail and (is_flat or is_short_run):
                 count += 1
-            elif (row.charge or row.is_clear) and _is_background(run, peak, apex, rules, row):
+            elif (row.fits_averagine or row.is_clear) and _is_background(run, peak, apex, rules, row):
                 continue
             else:
                 count += is_tail or row.fwhm < MAX_WIDTHS * width * scans[apex].duration
@@ -186,16 +187,17 @@ def _deisotope(
 @bare_kernel
 def _is_background(run: Workspace, peak: Candidate, apex: int, rules: Rules, row: Any) -> bool:
     """Whether the peak is too low for the noise around it, or its height recurs at its m/z."""
-    start, stop = peak.fit_start, peak.fit_stop
+    start, stop, height = peak.fit_start, peak.fit_stop, run.scans[apex].smooth
     share = RECURRENCE
     if rules.min_signal_to_noise:
-        ratio = signal_to_noise(run, peak.mz, start, apex, stop)
+        ratio = row.tallest * signal_to_noise(run, peak.mz, start, apex, stop)
         if ratio < rules.min_signal_to_noise:
             return True
         share = RECURRENCE if ratio < FAR_ABOVE_NOISE * rules.min_signal_to_noise else CLEAR_RECURRENCE
-    if (row.height_over_lod < CLEAR_HEIGHT or not row.charge) and recurs(run, peak.mz, start, apex, stop, share, 0.0):
+    is_doubtful = row.height_over_lod < CLEAR_HEIGHT or not row.fits_averagine
+    if is_doubtful and recurs(run, peak.mz, height, start, stop, share, 0.0):
         return True
-    return recurs(run, peak.mz, start, apex, stop, STEADY_RECURRENCE, run.scatter.inverse_resolving_power)
+    return recurs(run, peak.mz, height, start, stop, STEADY_RECURRENCE, run.scatter.inverse_resolving_power)
 
 
 @bare_kernel

@@ -86,7 +86,7 @@ def detect_features(
 
     noise_points = len(peaks.mz) - int(traces.size[traces.size >= REAL_TRACE].sum())
     found["log_odds"] -= _odds_of_chance(run, noise_points, found)
-    found = found[(found["charge"] == 0) | (found["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)]
+    found = found[(found["fits_averagine"] == 0) | (found["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)]
     found = found[found["height_over_lod"] > LOD_OVER_NOISE] if noise_level else found
     found = found[~are_side_lobes(found)]
 
@@ -104,7 +104,7 @@ def detect_features(
         envelope_share=_share(charged[clear & (found["height_over_lod"] >= CLEAR_HEIGHT)]),
         multiply_charged_share=_share(found["charge"][charged] > 1),
     )
-    kept = charged | clear if params.envelope == "optional" else charged
+    kept = (found["fits_averagine"] > 0) | (clear & (params.envelope == "optional"))
     return _frame(found[kept & (found["height"] >= params.min_height)], ceiling), estimates
 
 
@@ -146,5 +146,5 @@ def _frame(found: np.ndarray, ceiling: float) -> pd.DataFrame:
     of_lone_peak = MAX_LONE_QUALITY * found["height_over_lod"] / (found["height_over_lod"] + QUALITY_HEIGHT)
     quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)
     # A heavy ion's second isotope is clipped before its first.
-    derived = {"quality": quality, "saturated": found["height"] * np.fmax(found["isotope_ratio"], 1) >= ceiling}
+    derived = {"quality": quality, "saturated": found["height"] * np.fmax(found["isotope_ratio"], found["tallest"]) >= ceiling}
     return pd.DataFrame({name: derived[name] if name in derived else found[name] for name in COLUMNS})

@@ -23,7 +23,7 @@ from mslib.chromatogram.detect.isotope_fit import (
     subtract_envelope,
     subtract_isotope,
 )
-from mslib.chromatogram.detect.signal_to_noise import signal_to_noise
+from mslib.chromatogram.detect.signal_to_noise import recurs, signal_to_noise
 from mslib.chromatogram.detect.workspace import Workspace, nearest_point
 from mslib.chromatogram.instrument.mz_error import MZ_FLOOR_PEAK, TOLERANCE_SIGMAS, grid_variance, mz_variance
 
@@ -47,6 +47,7 @@ MAX_LAG = 0.1  # between the centres of a line and of its peak, as a share of th
 MIN_SHAPE_COSINE = 0.9
 MAX_TOLERANCE = 0.008  # Da; half the way from 37Cl to two deuteriums. Two hydrogens lie further still
 MIN_LINE_OVER_NOISE = 3.0  # a line that averagine does not predict has to stand out from its own background
+LINE_RECURRENCE = 0.35  # and its height must not recur in this share of the scans around it
 HEAVY_LOG_ODDS = 2.0  # for the second rung, whose height is nearly free
 HIGHER_CHARGE_LOG_ODDS = 5.0  # for a charge above 1 that averagine has not found
 
@@ -54,8 +55,9 @@ HIGHER_CHARGE_LOG_ODDS = 5.0  # for a charge above 1 that averagine has not foun
 # unit of sulphur's M+2. At a high enough resolution, 34S and 41K stand apart from the next rung.
 _RARE = [(O18, MAX_O18, 0), (N15, MAX_N15, 0), (H2, MAX_H2, 0), (S33, 0, S33_OVER_S34), (S34, 0, 1), (K41, 0, 1)]
 # All lines of a rung, with their atoms of 13C in the second column. Those of carbon alone come first.
+CARBON_LINES = 6
 _LINES = np.array(
-    [(count * C13, count, 0.0, 0.0) for count in range(6)]
+    [(count * C13, count, 0.0, 0.0) for count in range(CARBON_LINES)]
     + [
         (step + count * C13, count, per_da, per_sulphur)
         for count in range(3)
@@ -102,6 +104,7 @@ def subtract_molecule(run: Workspace, peak: Candidate, max_charge: int, envelope
         if not taken:
             break
         rungs[count] = min(taken, rungs[count])
+        row.tallest = max(row.tallest, rungs[count])
         total, count = total + rungs[count], count + 1
     for line in range(1, len(_LINES)):
         if row.charge or not _LINES[line, 1]:
@@ -113,13 +116,16 @@ def subtract_molecule(run: Workspace, peak: Candidate, max_charge: int, envelope
 @bare_kernel
 def _find_pattern(run: Workspace, peak: Candidate, max_charge: int, envelope: np.ndarray, row: Any) -> Pattern:
     """The highest charge that the lines support, as the isotopes of an ion include those of half its charge."""
-    for charge in range(max_charge, max(row.charge, 1) - 1, -1):
+    for charge in range(max_charge, 0, -1):
         mass, is_known = peak.mz * charge, charge == row.charge
         line = _measure_line(run, peak, peak.mz + C13 / charge)
         # An unresolved line of 15N or 33S pulls that of 13C down.
         pull = (C13 - N15) / charge * MAX_N15 / MAX_C13
         has_carbon = -line.tolerance - pull < line.mz - peak.mz - C13 / charge < line.tolerance
         has_carbon &= MIN_C13 * mass < line.ratio < HEIGHT_SLACK * MAX_C13 * mass
+        if is_known and charge > 1 and not has_carbon and row.isotopes <= 2:  # it rests on one line, which is noise
+            is_known, row.charge, row.isotopes, row.isotope_ratio, row.log_odds = False, 0, 1, np.nan, 0.0
+            row.fits_averagine = False
         if not (is_known or has_carbon or charge == 1):
             continue
         carbon = line.ratio if has_carbon else envelope[1].ratio if is_known else ONE_HEAVIER * mass
@@ -159,11 +165,15 @@ def _find_heavy(run: Workspace, peak: Candidate, charge: int, carbon: float) -> 
     heavy = line.ratio * (1 - min(max((step - CL37) / (2 * C13 - CL37), 0.0), light))
     if heavy < MIN_HEAVY or not lowest - tolerance < step < K41 + (2 * C13 - K41) * light + tolerance:
         return 0.0, 0.0, 0.0
+    # A flicker of the background must not take a real peak for its isotope.
+    if heavy > MAX_SULPHUR and not _stands_out(run, peak, peak.mz, 1.0):
+        return 0.0, 0.0, 0.0
     # No one atom gives more than bromine, so a higher M+2 needs an M+4 to match.
-    least = heavy / HEIGHT_SLACK * (heavy / HEIGHT_SLACK - BR81_RATIO) / 2
-    if least * peak.height_over_lod > MIN_LINE_OVER_NOISE:
-        third = _measure_line(run, peak, 2 * line.mz - peak.mz).whole_ratio
-        if not least / HEIGHT_SLACK < third < HEIGHT_SLACK * line.ratio**2:
+    if heavy > HEIGHT_SLACK * BR81_RATIO:
+        third = _measure_line(run, peak, 2 * line.mz - peak.mz).ratio / line.ratio
+        least = (heavy / HEIGHT_SLACK - BR81_RATIO) / 2
+        is_missing = third < least and least * line.ratio * peak.height_over_lod > MIN_LINE_OVER_NOISE
+        if is_missing or third > line.ratio:
             return 0.0, 0.0, 0.0
     return heavy, min(max(step, lowest), K41 if heavy > MAX_SULPHUR else CL37), line.log_odds
 
@@ -190,19 +200,22 @@ def _subtract_line(run: Workspace, peak: Candidate, pattern: Pattern, rungs: np.
     # Lines that the instrument does not resolve add up in one centroid.
     reach = found.tolerance + MERGE_WIDTHS * run.scatter.inverse_resolving_power * target
     most, low, high = 0.0, target, target
+    is_counted = not rung and 0 < line < (2 if pattern.heavy else CARBON_LINES)  # by averagine
     for other in range(len(rungs)):
         for index in range(len(_LINES)):
             mz = peak.mz + (other * pattern.step + _LINES[index, 0]) / pattern.charge
             height = rungs[other] * _highest(pattern, mass, index) if abs(mz - target) <= reach else 0.0
             if height:
                 most, low, high = most + height, min(low, mz), max(high, mz)
+                is_counted |= index < min(line, CARBON_LINES)
     slack = found.tolerance + rung * (K41 - CL37) / 2 / pattern.charge  # the rungs of a mixture are not evenly spaced
     is_placed = low - slack < found.mz < high + slack
     if found.ratio and is_placed and found.whole_ratio < HEIGHT_SLACK * most + 1 / peak.height_over_lod:
         target, expected = found.mz, found.ratio
     elif not (rung and line == 1):  # a rung's 13C is there even if it is too weak, or lies under another ion
         return 0.0
-    for scan in run.scans[peak.start : peak.stop]:
+    # As in `subtract_envelope`, the expected height is added first, and replaced wherever a centroid is found.
+    for scan in run.scans[peak.start : peak.start if is_counted else peak.stop]:
         level = max(scan.xic - peak.baseline, 0.0)
         is_seen = scan.point >= 0 or level > scan.detection_limit
         scan.envelope_xic += is_seen * imputed_fraction(level, scan.detection_limit) * expected * level
@@ -216,10 +229,8 @@ def _measure_line(run: Workspace, peak: Candidate, target: float) -> Line:
     reach = TOLERANCE_SIGMAS * np.sqrt(peak.excess_mz_variance + mz_variance(run.scatter, target, 0.0) + LINE_FLOOR**2)
     reach += max(run.scatter.inverse_resolving_power * target, K41 - CL37)
     total = whole = levels = weights = moment = lag = level_lag = product = square = level_square = 0.0
-    apex = peak.fit_start
     for index in range(peak.fit_start, peak.fit_stop):
         scan = run.scans[index]
-        apex = index if scan.smooth > run.scans[apex].smooth else apex
         point = nearest_point(scan, run.mz, target)
         if point < 0 or abs(run.mz[point] - target) > reach or run.points[point].residual <= 0:
             continue
@@ -239,7 +250,17 @@ def _measure_line(run: Workspace, peak: Candidate, target: float) -> Line:
     is_alike = product > MIN_SHAPE_COSINE * np.sqrt(square * level_square)
     if is_alike and abs(lag / total - level_lag / levels) < MAX_LAG * (peak.fit_stop - peak.fit_start):
         log_odds = score_isotope(run, peak, np.int64(1), np.int64(1), mz, ratio)[0]
-    is_found = log_odds >= ISOTOPE_FOUND and (
-        ratio * signal_to_noise(run, mz, peak.fit_start, apex, peak.fit_stop) >= MIN_LINE_OVER_NOISE
-    )
+    is_found = log_odds >= ISOTOPE_FOUND and _stands_out(run, peak, mz, ratio)
     return Line(mz, min(LINE_SIGMAS * np.sqrt(variance), MAX_TOLERANCE), ratio * is_found, whole / levels, log_odds)
+
+
+@bare_kernel
+def _stands_out(run: Workspace, peak: Candidate, mz: float, ratio: float) -> bool:
+    """Whether a line is more than the noise or a background ion at its m/z, either of which fits a free height."""
+    start, stop, window = peak.fit_start, peak.fit_stop, run.scatter.inverse_resolving_power
+    apex = start
+    for index in range(start, stop):
+        apex = index if run.scans[index].smooth > run.scans[apex].smooth else apex
+    if recurs(run, mz, ratio * run.scans[apex].smooth, start, stop, LINE_RECURRENCE, window):
+        return False
+    return ratio * signal_to_noise(run, mz, start, apex, stop) >= MIN_LINE_OVER_NOISE

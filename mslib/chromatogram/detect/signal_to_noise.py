@@ -23,12 +23,12 @@ MAX_WINDOW = 0.32  # Da; this keeps the XIC within one nominal mass
 
 
 @bare_kernel
-def recurs(run: Workspace, mz: float, start: int, apex: int, stop: int, share: float, min_window: float) -> bool:
-    """Whether the XIC is about as high as the apex in this `share` of the scans around the peak `start:stop`.
+def recurs(run: Workspace, mz: float, height: float, start: int, stop: int, share: float, min_window: float) -> bool:
+    """Whether the XIC is about at this `height` in this `share` of the scans around the peak `start:stop`.
 
     `min_window` is the least relative half width of the XIC in m/z.
     """
-    scans, height = run.scans, run.scans[apex].smooth
+    scans = run.scans
     reach, stride = int(BASELINE_WIDTHS * run.width) + 1, int(run.width / SAMPLES_PER_WIDTH) + 1
     window = _window(run, mz, height, min_window)
     first, end = max(start - reach, 0), min(stop + reach, len(scans))
