@@ -26,7 +26,7 @@ def simulated():
     from tests.chromatogram.molecule_runs import ANALYSERS, library, record
 
     for analyser in ANALYSERS:
-        for height in (2e4, 3e5, 1e7):
+        for height in (3e4, 3e5, 1e7):
             ions = library(height)
             found = detect_features(record(ions.values(), analyser), DetectParams(envelope="optional", max_charge=2))[0]
             wrong, extra = [], len(found)
@@ -53,7 +53,9 @@ def real(result):
     charge = rows["charge"].to_numpy()
     pairs = [(a, b) for a, b in tree.query_pairs(2, p=np.inf) if charge[a] != charge[b] and not runs[a] & runs[b]]
     split = pd.Series([tuple(sorted(charge[[a, b]].tolist())) for a, b in pairs]).value_counts().to_dict()
-    print(f"{Path(result).name}: {len(rows)} rows;", ", ".join(counts), f"; neighbours of other charge and runs {split}")
+    print(
+        f"{Path(result).name}: {len(rows)} rows;", ", ".join(counts), f"; neighbours of other charge and runs {split}"
+    )
 
 
 if __name__ == "__main__":

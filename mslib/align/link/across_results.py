@@ -24,12 +24,12 @@ _CHARGE_TOLERANCE = 0.01  # puts different charges 100 tolerances apart, beyond 
 def match_across_results(wanted: pd.DataFrame, offered: pd.DataFrame) -> np.ndarray:
     """For each wanted feature (mz, charge, rt), the position of its mutually nearest offered one, or -1.
 
-    Polarities and FAIMS voltages are kept apart where both state them. With retention times, the drift and both
-    tolerances are estimated from the pairs, in three rounds.
+    Polarities and FAIMS voltages are kept apart where both state them, and an unknown charge counts as 1. With retention
+    times, the drift and both tolerances are estimated from the pairs, in three rounds.
     """
     stated = [name for name in ("polarity", "faims_cv") if _has_values(wanted, name) and _has_values(offered, name)]
     here, there = (
-        np.c_[np.log(it["mz"]), it["rt"], it["charge"] + _CHARGES * channel(it[stated])].astype(float)
+        np.c_[np.log(it["mz"]), it["rt"], np.maximum(it["charge"], 1) + _CHARGES * channel(it[stated])].astype(float)
         for it in (wanted, offered)
     )
     if np.isnan(here[:, 1]).any() or np.isnan(there[:, 1]).any():

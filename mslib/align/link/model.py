@@ -44,9 +44,9 @@ _UNIFORM_FRACTION = 0.1
 # Charges must be equal if at least this fraction of the paired landmarks agree; otherwise they are only evidence.
 # Empirical: a lower value splits the analytes whose charge was misassigned, and a higher one admits more wrong links.
 _RELIABLE_CHARGE_AGREEMENT = 0.93
-# Real digests have a charge above 1 for three envelopes in four. Where instead this fraction is singly charged, the ions
-# are small molecules. Their charge rests on one or two weak isotopes, and no two of them share an m/z and a time, so
-# charges are only evidence, however well the strong landmarks agree.
+# Real digests have a charge above 1 for three envelopes in four. Where this fraction is singly charged, the ions are
+# small molecules. Their charge rests on one or two weak isotopes, and two of them hardly ever share an m/z and a time,
+# so charges are only evidence, however well the strong landmarks agree.
 _MOSTLY_SINGLY_CHARGED = 0.6
 _ODDS_OF_DETECTION = 3.0  # that another run has detected the same analyte. Empirical: higher odds make more links.
 # Limits of an estimated window. Empirical: a wider window loses fewer true pairs, but has more candidates to score.

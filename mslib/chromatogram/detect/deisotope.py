@@ -79,7 +79,9 @@ MARGIN_WIDTHS, MARGIN_SCANS = 0.5, 2  # their sum is searched beyond each end
 MAX_EXTENSION_STEP = 3  # scans to the next centroid, for it to move the end
 MAX_EXTENSION_RISE = 2.0  # times the intensity at the end; a real flank falls off and does not jump up
 
-_MEASURES = "mz rt rt_start rt_end fwhm intensity height isotope_ratio heavy_factor tallest mz_error log_odds height_over_lod"
+_MEASURES = (
+    "mz rt rt_start rt_end fwhm intensity height isotope_ratio heavy_factor tallest mz_error log_odds height_over_lod"
+)
 _COUNTS = "charge isotopes scans is_clear fits_averagine"
 PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [(name, "i4") for name in _COUNTS.split()]))
 

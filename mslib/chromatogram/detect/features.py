@@ -146,5 +146,8 @@ def _frame(found: np.ndarray, ceiling: float) -> pd.DataFrame:
     of_lone_peak = MAX_LONE_QUALITY * found["height_over_lod"] / (found["height_over_lod"] + QUALITY_HEIGHT)
     quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)
     # A heavy ion's second isotope is clipped before its first.
-    derived = {"quality": quality, "saturated": found["height"] * np.fmax(found["isotope_ratio"], found["tallest"]) >= ceiling}
+    derived = {
+        "quality": quality,
+        "saturated": found["height"] * np.fmax(found["isotope_ratio"], found["tallest"]) >= ceiling,
+    }
     return pd.DataFrame({name: derived[name] if name in derived else found[name] for name in COLUMNS})

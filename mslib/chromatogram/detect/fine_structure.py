@@ -44,10 +44,11 @@ LINE_SIGMAS = 3.5  # the tolerance of a line's mean m/z
 LINE_FLOOR, LINE_BIAS = 1e-4, 0.3  # errors that do not average out: Da, and a share of a strong centroid's scatter
 MERGE_WIDTHS = 1.5  # lines within this many times the closest distance of two centroids may share one
 MAX_LAG = 0.1  # between the centres of a line and of its peak, as a share of the scans compared: 0.2 peak widths
-MIN_SHAPE_COSINE = 0.9
+MIN_SHAPE_COSINE, MIN_LINE_SCANS = 0.9, 3
 MAX_TOLERANCE = 0.008  # Da; half the way from 37Cl to two deuteriums. Two hydrogens lie further still
 MIN_LINE_OVER_NOISE = 3.0  # a line that averagine does not predict has to stand out from its own background
 LINE_RECURRENCE = 0.35  # and its height must not recur in this share of the scans around it
+CARBON_LOG_ODDS = -1.5  # for 13C, which is sure to exist: a noisy run misses it in more scans than the score expects
 HEAVY_LOG_ODDS = 2.0  # for the second rung, whose height is nearly free
 HIGHER_CHARGE_LOG_ODDS = 5.0  # for a charge above 1 that averagine has not found
 
@@ -58,11 +59,7 @@ _RARE = [(O18, MAX_O18, 0), (N15, MAX_N15, 0), (H2, MAX_H2, 0), (S33, 0, S33_OVE
 CARBON_LINES = 6
 _LINES = np.array(
     [(count * C13, count, 0.0, 0.0) for count in range(CARBON_LINES)]
-    + [
-        (step + count * C13, count, per_da, per_sulphur)
-        for count in range(3)
-        for step, per_da, per_sulphur in _RARE
-    ]
+    + [(step + count * C13, count, per_da, per_sulphur) for count in range(3) for step, per_da, per_sulphur in _RARE]
 )
 
 
@@ -118,7 +115,7 @@ def _find_pattern(run: Workspace, peak: Candidate, max_charge: int, envelope: np
     """The highest charge that the lines support, as the isotopes of an ion include those of half its charge."""
     for charge in range(max_charge, 0, -1):
         mass, is_known = peak.mz * charge, charge == row.charge
-        line = _measure_line(run, peak, peak.mz + C13 / charge)
+        line = _measure_line(run, peak, peak.mz + C13 / charge, CARBON_LOG_ODDS if charge == 1 else ISOTOPE_FOUND)
         # An unresolved line of 15N or 33S pulls that of 13C down.
         pull = (C13 - N15) / charge * MAX_N15 / MAX_C13
         has_carbon = -line.tolerance - pull < line.mz - peak.mz - C13 / charge < line.tolerance
@@ -134,7 +131,7 @@ def _find_pattern(run: Workspace, peak: Candidate, max_charge: int, envelope: np
         if not is_known:
             # A singly charged ion can have its own dimer, doubly charged, under it. That has too little 13C.
             is_doubtful = log_odds < HIGHER_CHARGE_LOG_ODDS or (not heavy and carbon < ONE_HEAVIER * mass / 2)
-            if not log_odds or (charge > 1 and is_doubtful):
+            if not (has_carbon or heavy) or (charge > 1 and is_doubtful):
                 continue
             averagine_envelope(peak.mz, charge, 0, envelope)
             scale = carbon / envelope[1].ratio
@@ -155,8 +152,8 @@ def _find_pattern(run: Workspace, peak: Candidate, max_charge: int, envelope: np
 @bare_kernel
 def _find_heavy(run: Workspace, peak: Candidate, charge: int, carbon: float) -> tuple[float, float, float]:
     """The height of the second rung, its distance in Da and its log odds; or zeros."""
-    line, mass = _measure_line(run, peak, peak.mz + CL37 / charge), peak.mz * charge
-    if line.log_odds < HEAVY_LOG_ODDS or not MIN_HEAVY < line.ratio < HEIGHT_SLACK * BR81_RATIO * mass / BR_MASS:
+    line, mass = _measure_line(run, peak, peak.mz + CL37 / charge, HEAVY_LOG_ODDS), peak.mz * charge
+    if not MIN_HEAVY < line.ratio < HEIGHT_SLACK * BR81_RATIO * mass / BR_MASS:
         return 0.0, 0.0, 0.0
     step, tolerance = (line.mz - peak.mz) * charge, line.tolerance * charge
     lowest = CL37 - (CL37 - S34) * min(MAX_SULPHUR / line.ratio, 1.0)
@@ -170,10 +167,8 @@ def _find_heavy(run: Workspace, peak: Candidate, charge: int, carbon: float) -> 
         return 0.0, 0.0, 0.0
     # No one atom gives more than bromine, so a higher M+2 needs an M+4 to match.
     if heavy > HEIGHT_SLACK * BR81_RATIO:
-        third = _measure_line(run, peak, 2 * line.mz - peak.mz).ratio / line.ratio
-        least = (heavy / HEIGHT_SLACK - BR81_RATIO) / 2
-        is_missing = third < least and least * line.ratio * peak.height_over_lod > MIN_LINE_OVER_NOISE
-        if is_missing or third > line.ratio:
+        third = _measure_line(run, peak, 2 * line.mz - peak.mz, ISOTOPE_FOUND).ratio / line.ratio
+        if not (heavy / HEIGHT_SLACK - BR81_RATIO) / 2 < third < line.ratio:
             return 0.0, 0.0, 0.0
     return heavy, min(max(step, lowest), K41 if heavy > MAX_SULPHUR else CL37), line.log_odds
 
@@ -196,7 +191,7 @@ def _subtract_line(run: Workspace, peak: Candidate, pattern: Pattern, rungs: np.
     if expected * peak.height_over_lod < MIN_SUBTRACTED:
         return 0.0
     target = peak.mz + (rung * pattern.step + _LINES[line, 0]) / pattern.charge
-    found = _measure_line(run, peak, target)
+    found = _measure_line(run, peak, target, ISOTOPE_FOUND)
     # Lines that the instrument does not resolve add up in one centroid.
     reach = found.tolerance + MERGE_WIDTHS * run.scatter.inverse_resolving_power * target
     most, low, high = 0.0, target, target
@@ -224,11 +219,11 @@ def _subtract_line(run: Workspace, peak: Candidate, pattern: Pattern, rungs: np.
 
 
 @bare_kernel
-def _measure_line(run: Workspace, peak: Candidate, target: float) -> Line:
+def _measure_line(run: Workspace, peak: Candidate, target: float, min_log_odds: float) -> Line:
     """Measure the line that is nearest to `target`, in the scans in which it has a centroid."""
     reach = TOLERANCE_SIGMAS * np.sqrt(peak.excess_mz_variance + mz_variance(run.scatter, target, 0.0) + LINE_FLOOR**2)
     reach += max(run.scatter.inverse_resolving_power * target, K41 - CL37)
-    total = whole = levels = weights = moment = lag = level_lag = product = square = level_square = 0.0
+    seen = total = whole = levels = weights = moment = lag = level_lag = product = square = level_square = 0.0
     for index in range(peak.fit_start, peak.fit_stop):
         scan = run.scans[index]
         point = nearest_point(scan, run.mz, target)
@@ -240,17 +235,17 @@ def _measure_line(run: Workspace, peak: Candidate, target: float) -> Line:
         total, whole, levels = total + residual, whole + intensity, levels + level
         lag, level_lag = lag + index * residual, level_lag + index * level
         product, square = product + residual * level, square + residual * residual
-        level_square += level * level
+        level_square, seen = level_square + level * level, seen + 1
     if not levels > 0:
         return Line(target, 0.0, 0.0, 0.0, 0.0)
     mz, ratio = target + moment / weights, total / levels
     variance = peak.mz_variance + 1 / weights + grid_variance(run.scatter, target) + (MZ_FLOOR_PEAK * target) ** 2
     variance += LINE_FLOOR**2 + LINE_BIAS**2 * mz_variance(run.scatter, target, np.inf)
-    log_odds = 0.0
-    is_alike = product > MIN_SHAPE_COSINE * np.sqrt(square * level_square)
+    log_odds = -np.inf
+    is_alike = seen >= MIN_LINE_SCANS and product > MIN_SHAPE_COSINE * np.sqrt(square * level_square)
     if is_alike and abs(lag / total - level_lag / levels) < MAX_LAG * (peak.fit_stop - peak.fit_start):
         log_odds = score_isotope(run, peak, np.int64(1), np.int64(1), mz, ratio)[0]
-    is_found = log_odds >= ISOTOPE_FOUND and _stands_out(run, peak, mz, ratio)
+    is_found = log_odds >= min_log_odds and _stands_out(run, peak, mz, ratio)
     return Line(mz, min(LINE_SIGMAS * np.sqrt(variance), MAX_TOLERANCE), ratio * is_found, whole / levels, log_odds)
 
 

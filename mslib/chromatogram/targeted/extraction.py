@@ -84,11 +84,11 @@ def extract_ions(
 ) -> pd.DataFrame:
     """A row of COLUMNS for each target, under its index; all NaN where there is no signal.
 
-    Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, a
-    `heavy_factor`, an
+    Targets have `mz`, `charge` and `rt` in the run's own scales, and may have `fwhm`, `isotope_ratio`, an
     `rt_tolerance` and an `mz_tolerance` (in Da) of their own, and the seconds for which the ion was seen before
     (`front`) and after (`tail`) its apex. They do not compete with each other, so decoys can go among them. `detected`
-    has `rt_start` and `rt_end` too. `score` is like the log odds that the ion is there.
+    has `rt_start` and `rt_end` too. `score` is like the log odds that the ion is there. A target's
+    `heavy_factor` multiplies its area, for the isotopes that averagine lacks.
     """
     found = np.full((len(targets), len(COLUMNS)), np.nan)
     interval = scan_interval(peaks)

@@ -71,7 +71,7 @@ def test_a_filled_value_is_on_the_scale_of_the_detected_ones(no_jvm, tmp_path):
     write_run(str(tmp_path / "r4.mzML"), record((ions | {"bromoxynil": faint}).values(), "orbitrap", 4))
     out, settings = tmp_path / "out", {"detect.min_height": 2e4}
     runs = sorted(map(str, tmp_path.glob("*.mzML")))
-    mslib.lcms(no_jvm, runs, out, preset="small-molecule", fill=True, params=settings)
+    mslib.lcms(no_jvm, runs, out, preset="small-molecule", fill=True, settings=settings)
     values = pd.read_parquet(out / "mastermap")
     assert values.feature_id.nunique() == len(ions)
     (filled,) = values[values.filled].itertuples()
