@@ -30,6 +30,8 @@ def detect_run(
         frames.append(found.assign(polarity=np.int8(peaks.series.polarity), faims_cv=faims_cv))
         estimates.append(estimated)
     features = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+    if params.envelope == "required":  # it is always 1 there, and would only take room
+        features = features.drop(columns="heavy_factor")
     return compact(features), estimates[np.argmax([len(peaks.mz) for peaks in peak_maps])]
 
 

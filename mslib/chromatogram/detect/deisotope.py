@@ -168,7 +168,7 @@ def _deisotope(
             is_tail = rules.keeps_tails and is_full and row.charge > 1 and peak.height_over_lod > CLEAR_HEIGHT
             if (is_brief and not is_full) or (is_flat and not is_tail):
                 continue
-            row.heavy_factor, row.tallest, row.fits_averagine = np.nan, 1.0, row.charge > 0
+            row.heavy_factor, row.tallest, row.fits_averagine = 1.0, 1.0, row.charge > 0
             if any_formula is not None and not position:
                 subtract_molecule(run, peak, rules.max_charge, envelopes, row)
             else:

@@ -107,7 +107,7 @@ def subtract_molecule(run: Workspace, peak: Candidate, max_charge: int, envelope
         if row.charge or not _LINES[line, 1]:
             for rung in range(count):
                 _subtract_line(run, peak, pattern, rungs[:count], rung, line)
-    row.heavy_factor = total if row.charge else np.nan
+    row.heavy_factor = total
 
 
 @bare_kernel
