@@ -24,8 +24,8 @@ _CHARGE_TOLERANCE = 0.01  # puts different charges 100 tolerances apart, beyond 
 def match_across_results(wanted: pd.DataFrame, offered: pd.DataFrame) -> np.ndarray:
     """For each wanted feature (mz, charge, rt), the position of its mutually nearest offered one, or -1.
 
-    Polarities and FAIMS voltages are kept apart where both state them, and an unknown charge counts as 1. With retention
-    times, the drift and both tolerances are estimated from the pairs, in three rounds.
+    Polarities and FAIMS voltages are kept apart where both state them, and an unknown charge counts as 1. With
+    retention times, the drift and both tolerances are estimated from the pairs, in three rounds.
     """
     stated = [name for name in ("polarity", "faims_cv") if _has_values(wanted, name) and _has_values(offered, name)]
     here, there = (

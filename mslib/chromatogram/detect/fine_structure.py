@@ -7,7 +7,7 @@ line is measured. It belongs to the ion if it elutes with it and is no higher th
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -61,6 +61,8 @@ _LINES = np.array(
     [(count * C13, count, 0.0, 0.0) for count in range(CARBON_LINES)]
     + [(step + count * C13, count, per_da, per_sulphur) for count in range(3) for step, per_da, per_sulphur in _RARE]
 )
+# numba compiles a kernel once more for each plain number that it is called with, but not for these.
+_ZERO, _ONE = cast(int, np.int64(0)), cast(int, np.int64(1))
 
 
 class Line(NamedTuple):
@@ -91,13 +93,13 @@ def subtract_molecule(run: Workspace, peak: Candidate, max_charge: int, envelope
     envelope, rungs = envelopes[0], envelopes[1]["ratio"]
     pattern = _find_pattern(run, peak, max_charge, envelope, row)
     by_averagine = 1 if not row.charge else 2 if pattern.heavy else len(envelope)
-    subtract_envelope(run, peak, np.int64(0), envelope[:by_averagine])
+    subtract_envelope(run, peak, _ZERO, envelope[:by_averagine])
     # The rungs come first, because a weaker line must not claim a centroid that it shares with one of them.
-    rungs[0], count, total = 1.0, np.int64(1), 1.0
+    rungs[0], count, total = 1.0, _ONE, 1.0
     while pattern.heavy and count < len(rungs):
         # No product of binomials falls more slowly than a Poisson distribution (Newton's inequalities).
         rungs[count] = rungs[count - 1] * pattern.heavy / count
-        taken = _subtract_line(run, peak, pattern, rungs[: count + 1], count, np.int64(0))
+        taken = _subtract_line(run, peak, pattern, rungs[: count + 1], count, _ZERO)
         if not taken:
             break
         rungs[count] = min(taken, rungs[count])
@@ -244,7 +246,7 @@ def _measure_line(run: Workspace, peak: Candidate, target: float, min_log_odds: 
     log_odds = -np.inf
     is_alike = seen >= MIN_LINE_SCANS and product > MIN_SHAPE_COSINE * np.sqrt(square * level_square)
     if is_alike and abs(lag / total - level_lag / levels) < MAX_LAG * (peak.fit_stop - peak.fit_start):
-        log_odds = score_isotope(run, peak, np.int64(1), np.int64(1), mz, ratio)[0]
+        log_odds = score_isotope(run, peak, _ONE, _ONE, mz, ratio)[0]
     is_found = log_odds >= min_log_odds and _stands_out(run, peak, mz, ratio)
     return Line(mz, min(LINE_SIGMAS * np.sqrt(variance), MAX_TOLERANCE), ratio * is_found, whole / levels, log_odds)
 
