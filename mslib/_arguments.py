@@ -46,6 +46,7 @@ def _add_jobs(commands: Any) -> None:
     )
     _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists", "*")
     lcms.add_argument("--ids", nargs="+", action="extend", metavar="PATH", help=f"peptide identifications: {_PATHS}")
+    lcms.add_argument("--compounds", metavar="FILE", help="names with m/z or formula, to be extracted in every run")
     _screen_flag(lcms)
     lcms.add_argument(
         "--fill", action="store_true", help="gap filling: integrate the raw data where a run lacks a feature"

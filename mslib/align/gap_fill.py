@@ -44,7 +44,8 @@ def fill_gaps(
 ) -> pd.DataFrame:
     """For each target (consensus mz, rt, charge, ...), the extracted values and a `reason`: FILLED, or why not.
 
-    A target that `is_planned` has the time of a seed, which need not be that of its apex, and an `mz_tolerance`.
+    A target that `is_planned` has the time of a seed, which need not be that of its apex, and an `mz_tolerance`. One
+    for which `is_gap` is false gets only its reason.
     """
     rt = warp.unaligned_time(targets["rt"].to_numpy())
     targets = targets.assign(rt=rt, mz=_observed_mz(targets["mz"].to_numpy(), rt, warp))
@@ -61,8 +62,9 @@ def fill_gaps(
         found.loc[sought.index, "decoy"] = both["score"].iloc[len(sought) :]
         reason = np.where(both["score"].iloc[: len(sought)].isna(), NO_SIGNAL, BELOW_THRESHOLD)
         found.loc[sought.index, "reason"] = np.where(_is_taken(sought, features, windows), IN_ANOTHER_ROW, reason)
-    min_score = threshold(found["score"].to_numpy(), found["decoy"].to_numpy(), fdr)
-    accepted = (found["score"] >= min_score) & (found["intensity"] > 0)
+    is_gap = targets.get("is_gap", pd.Series(True, targets.index))
+    min_score = threshold(found["score"][is_gap].to_numpy(), found["decoy"][is_gap].to_numpy(), fdr)
+    accepted = is_gap & (found["score"] >= min_score) & (found["intensity"] > 0)
     found.loc[accepted, "reason"] = IN_ANOTHER_ROW
     # A planned feature may never be written, so it must not take a signal from one that is.
     ranked = found.assign(score=found["score"].rank() - len(found) * is_planned)
@@ -71,12 +73,19 @@ def fill_gaps(
 
 
 def fill_seeds(
-    maps: RunMaps, seeds: pd.DataFrame, detected: pd.DataFrame, warp: Warp, scale: MassScale, decoy_rate: float
+    maps: RunMaps,
+    seeds: pd.DataFrame,
+    detected: pd.DataFrame,
+    warp: Warp,
+    scale: MassScale,
+    decoy_rate: float,
+    is_listed: bool = False,
 ) -> pd.DataFrame:
     """The seeds that are found, with the columns of `extract_seeds`. They have a true m/z, and the run's own time."""
     seeds = seeds.sort_values(["mz", "rt"], kind="stable")  # each seed's decoys follow from its place among them
-    seeds = seeds.assign(mz=_observed_mz(scale.factor * seeds["mz"].to_numpy(), seeds["rt"].to_numpy(), warp))
-    found = extract_seeds(maps, seeds, detected, scale.tolerance, decoy_rate)
+    rt = seeds["rt"].fillna(np.median(warp.rt)).to_numpy()  # a listed one may have none
+    seeds = seeds.assign(mz=_observed_mz(scale.factor * seeds["mz"].to_numpy(), rt, warp), rt=rt)
+    found = extract_seeds(maps, seeds, detected, scale.tolerance, decoy_rate, is_listed)
     found = found.join(seeds.drop(columns=found.columns, errors="ignore"))
     found = found.loc[_deduplicate(found, found)].sort_values("score", ascending=False, kind="stable")
     return found[(found["supersedes"] == NONE) | ~found["supersedes"].duplicated()]

@@ -74,7 +74,7 @@ def place_seeds(
     of_ion = pairs.drop_duplicates("group").set_index("group")["feature_id"].reindex(ion)
     feature = np.where(own.isna(), of_ion, own).astype(float)
     is_new = np.isnan(feature)
-    feature[is_new] = -1 - _number_new(seeds[is_new], ion[is_new], windows[0], reach)
+    feature[is_new] = -1 - number_new(seeds[is_new], ion[is_new], windows[0], reach)
     return feature.astype(np.int64)
 
 
@@ -89,7 +89,7 @@ def _nearby(seeds: pd.DataFrame, features: pd.DataFrame, tolerance: Tolerance, r
     return near[fits]
 
 
-def _number_new(seeds: pd.DataFrame, ion: np.ndarray, tolerance: Tolerance, reach: float) -> np.ndarray:
+def number_new(seeds: pd.DataFrame, ion: np.ndarray, tolerance: Tolerance, reach: float) -> np.ndarray:
     """Ions that agree in m/z, charge and time, such as isomers that a search cannot tell apart, share a number."""
     places = seeds.groupby(ion)[["channel", "charge", "mz", "rt_aligned"]].median()
     places = places.sort_values(["channel", "charge", "mz"], kind="stable")

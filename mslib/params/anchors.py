@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mslib.errors import UsageError
 
+STANDARDS = "standards"  # stands for the internal standards of `--compounds`
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 _BY_MZ = re.compile(rf"({_NUMBER})(?:\s*@\s*({_NUMBER})\s*(s|min)?)?")
 _SECONDS = {None: 1, "s": 1, "min": 60}

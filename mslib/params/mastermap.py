@@ -79,7 +79,8 @@ class NormalizeParams:
     anchors: str = setting(
         "",
         "What has the same amount in every run, separated by commas: proteins or peptides (with `--ids`), or features "
-        "as `445.12` or, with a time in seconds, `445.12@300`. The runs are scaled so that these agree",
+        "as `445.12` or, with a time in seconds, `445.12@300`, or `standards` for the internal standards of "
+        "`--compounds`. The runs are scaled so that these agree",
     )
     anchor_mz_tolerance: Tolerance | None = setting(None, "Maximum m/z difference between an anchor and its feature")
     anchor_rt_tolerance: float = setting(
@@ -118,8 +119,8 @@ class FillParams:
     )
     seed_decoy_rate: float = setting(
         0.015,
-        "With `--ids`, an identified ion without a feature gets a value if at most this share of decoy masses would; "
-        "0 turns that off",
+        "An ion that is identified (`--ids`) or listed (`--compounds`), but has no feature in a run, gets a value if "
+        "at most this share of decoy masses would; 0 turns that off",
         low=0,
         high=1,
     )

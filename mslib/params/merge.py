@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from mslib.params.compounds import CompoundParams
 from mslib.params.ids import IdsParams
 from mslib.params.mastermap import AlignParams, LinkParams, MatrixParams, NormalizeParams
 
@@ -15,3 +16,4 @@ class MergeParams:
     normalize: NormalizeParams = NormalizeParams()
     matrix: MatrixParams = MatrixParams()
     ids: IdsParams = IdsParams()
+    compounds: CompoundParams = CompoundParams()

@@ -24,6 +24,7 @@ from mslib.params.base import Tolerance
 APEX_REACH = 1.7
 _WIDTHS = (1.0, 0.5, 2.0)  # that are tried, relative to the expected one; they span nearly all peaks of a real run
 _DECOYS = 2000  # in a run, at least; twenty of them then lie above a threshold of 1%
+_DECOYS_OF_A_LISTED = 5  # at least; with fewer, the best of a long list of absent ions would often beat them all
 # In Da. Peptide masses form clusters 1.0005 Da apart, and decoys have to lie among them, so the small steps that make
 # more decoys stay well within a cluster. They keep clear of the ion's own isotopes, and near to its background.
 _DECOY_SHIFTS = np.add.outer(
@@ -37,30 +38,43 @@ NONE = -1
 
 
 def extract_seeds(
-    maps: RunMaps, seeds: pd.DataFrame, detected: pd.DataFrame, tolerance: Tolerance, decoy_rate: float
+    maps: RunMaps,
+    seeds: pd.DataFrame,
+    detected: pd.DataFrame,
+    tolerance: Tolerance,
+    decoy_rate: float,
+    is_listed: bool = False,
 ) -> pd.DataFrame:
-    """The seeds that are found, under their index: COLUMNS, `fwhm`, `polarity` and `supersedes`.
+    """The seeds that are found, under their index: COLUMNS, `fwhm`, `polarity`, `supersedes`, and the
+    `decoy_share` that scores as well.
 
     Seeds are targets as for `extract_ions`, with `is_precursor` set if the ion was picked for a spectrum at that time.
     Detection sometimes misses an ion's first isotope, and reports the others as a feature.
     Then `supersedes` is that feature's label in `detected`, and otherwise NONE. A feature that
-    `is_claimed` is known to be an ion of its own.
+    `is_claimed` is known to be an ion of its own. A seed with an `rt_window` may elute anywhere within so many seconds.
     """
     found, decoys = list[tuple[Search, pd.DataFrame]](), [np.zeros(0)]
     seeds = seeds.assign(fwhm=seeds["fwhm"].fillna(detected["fwhm"].median()))
+    for_each = max(-(-_DECOYS // max(len(seeds), 1)), _DECOYS_OF_A_LISTED * is_listed)
     for search in maps.searches(seeds, detected):
         if count := len(search.targets):
-            both = pd.concat([search.targets, _decoys(search, -(-_DECOYS // len(seeds)))], ignore_index=True)
-            both = _extract(search, both.fillna({"fwhm": USUAL_WIDTH * scan_interval(search.peaks)}), tolerance)
+            both = pd.concat([search.targets, _decoys(search, for_each)], ignore_index=True)
+            both = both.fillna({"fwhm": USUAL_WIDTH * scan_interval(search.peaks)})
+            if "rt_window" in both:
+                both["rt"] = _strongest_times(search, both, tolerance)
+                search = search._replace(targets=search.targets.assign(rt=both["rt"].to_numpy()[:count]))
+            both = _extract(search, both, tolerance)
             found.append((search, both[:count].set_axis(search.targets.index)))
             decoys.append(both["score"].to_numpy()[count:])
-    lowest = score_to_beat(np.concatenate(decoys), decoy_rate)
+    scores = np.sort(np.fmax(np.concatenate(decoys), MIN_SCORE))
+    lowest = score_to_beat(scores, decoy_rate)
     values = [
         _whole_peaks(search, it[it["score"] > lowest], tolerance).assign(polarity=search.raw.series.polarity)
         for search, it in found
     ]
     nothing = pd.DataFrame(columns=[*COLUMNS, "fwhm", "polarity", "supersedes"], dtype=float)
-    return pd.concat([it for it in values if len(it)] or [nothing]).astype({"supersedes": int})
+    passed = pd.concat([it for it in values if len(it)] or [nothing]).astype({"supersedes": int})
+    return passed.assign(decoy_share=1 - np.searchsorted(scores, passed["score"]) / max(len(scores), 1))
 
 
 def score_to_beat(decoys: np.ndarray, rate: float) -> float:
@@ -75,6 +89,30 @@ def _decoys(search: Search, for_each: int) -> pd.DataFrame:
     decoys = seeds.iloc[np.repeat(np.arange(len(seeds)), min(for_each, len(_DECOY_SHIFTS)))]
     decoys = decoys.assign(mz=decoys["mz"] + np.resize(_DECOY_SHIFTS, len(decoys)) / np.maximum(decoys["charge"], 1))
     return decoys[decoys["mz"].between(mz.min(), mz.max())]
+
+
+def _strongest_times(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
+    """For each target, the time within its `rt_window` at which its smoothed XIC is highest."""
+    peaks, (mz, rt, window, fwhm) = search.peaks, targets[["mz", "rt", "rt_window", "fwhm"]].to_numpy(float).T
+    if np.isnan(window).all():
+        return rt
+    order, reach, times = np.argsort(peaks.mz, kind="stable"), _mz_reach(targets, tolerance), rt.copy()
+    first, stop = np.searchsorted(peaks.mz[order], [mz - reach, mz + reach])
+    begin, end = np.searchsorted(peaks.rt, [rt - window, rt + window])
+    widths = np.ceil(fwhm / scan_interval(peaks)).astype(int)  # in scans
+    for at in np.flatnonzero((first < stop) & (begin < end)):
+        points = order[first[at] : stop[at]]
+        scans = np.searchsorted(peaks.offsets, points, "right") - 1
+        xic = np.sqrt(np.bincount(scans, peaks.intensity[points], len(peaks.rt)))  # the root tames spikes
+        if xic[begin[at] : end[at]].any():
+            smooth = np.convolve(xic, np.bartlett(2 * widths[at] + 1))[widths[at] :][begin[at] : end[at]]
+            times[at] = peaks.rt[begin[at] + smooth.argmax()]
+    return times
+
+
+def _mz_reach(targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
+    """In Da. A target's own `mz_tolerance` may widen it."""
+    return np.fmax(tolerance.at(targets["mz"].to_numpy()), np.asarray(targets.get("mz_tolerance", np.nan), float))
 
 
 def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
@@ -137,7 +175,7 @@ def _best_fit(search: Search, targets: pd.DataFrame, detected: pd.DataFrame, tol
     tried = pd.concat([targets.assign(fwhm=it * targets["fwhm"]) for it in _WIDTHS], ignore_index=True)
     tried["rt_tolerance"] = APEX_REACH * np.maximum(tried["fwhm"].to_numpy(), np.tile(targets["fwhm"], len(_WIDTHS)))
     found = extract_ions(search.peaks, tried, tolerance, np.nan, detected, search.precision).assign(fwhm=tried["fwhm"])
-    is_near = (found["mz"] - tried["mz"]).abs() <= tolerance.at(tried["mz"].to_numpy())
+    is_near = (found["mz"] - tried["mz"]).abs() <= _mz_reach(tried, tolerance)
     found["score"] = found["score"].where(is_near & (found["intensity"] > 0))
     best = found["score"].fillna(-np.inf).to_numpy().reshape(len(_WIDTHS), -1).argmax(axis=0)
     return found.iloc[best * len(targets) + np.arange(len(targets))].set_axis(targets.index)

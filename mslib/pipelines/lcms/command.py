@@ -20,6 +20,7 @@ from mslib.pipelines.growth.review import open_for_update
 from mslib.pipelines.growth.sheet import files_to_update
 from mslib.pipelines.ids.read import find_id_files
 from mslib.pipelines.lcms.request import Request, UpdateRequest
+from mslib.pipelines.molecules.compound_list import given_list, listed_anchors, stored_list
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
 from mslib.pipelines.subset import described, searches_of, subset_option
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 
 _UPDATED_JOBS = ("lcms", "merge")
 _APPLIED_TO_ALL_RUNS = (
-    *("matrix.", "ids.", "normalize.batches", "normalize.blank_ratio"),
+    *("matrix.", "ids.", "compounds.", "normalize.batches", "normalize.blank_ratio"),
     *("link.block_features", "link.driver_features"),  # these only divide the work
 )
 
@@ -49,6 +50,7 @@ def lcms(
     samples: Sheet | None = None,
     subset: bool = False,
     ids: PathLike | Iterable[PathLike] | None = None,
+    compounds: Sheet | None = None,
     screen: bool = False,
     fill: bool = False,
     add: bool = False,
@@ -75,6 +77,8 @@ def lcms(
             Its columns `run`, `sample`, `fraction`, `condition`, `type`, `batch` and `order` have a meaning.
         subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
         ids: Peptide identifications. They annotate the features, and are transferred to the other runs.
+        compounds: A file or DataFrame of names with an m/z, or a formula and adduct, and optionally a time.
+            They name the features, and are extracted in every run. With `add`, the result's own list is the default.
         screen: Whether to remove spikes and background chromatograms before detection.
         fill: Whether to fill gaps, by integrating the raw data where a run lacks a feature.
         add: Whether to bring the MasterMap in `out` up to date with the inputs, or start it. It keeps its feature ids.
@@ -89,7 +93,8 @@ def lcms(
     Returns:
         A Result with the tables `mastermap` (a row for each value), `consensus` (one for each consensus feature),
         `runs`, `samples`, `warps`, `similarity` and `tree`. Raw runs add `ion_currents`, `fill` adds `gaps`, and `ids`
-        adds `identifications`. `add` and `remove` add `updates`. Its folder also holds matrix.tsv and report.html.
+        adds `identifications`. `compounds` adds `compounds`, `compound_list` and `gaps`. `add` and `remove` add
+        `updates`. Its folder also holds matrix.tsv and report.html.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.
@@ -110,10 +115,15 @@ def lcms(
     backfill = backfill or (fill and not stored["options"].get("fill"))
     screen, fill = screen or stored["options"].get("screen", False), backfill or stored["options"].get("fill", False)
     id_files = find_id_files(as_paths(ids))
+    listed = given_list(compounds) or stored_list([earlier] if earlier else [])
+    listed_anchors(params.normalize.anchors, listed.ions if listed else None)
     samples = stage_sheet(samples, out)
     options = {"screen": screen, "fill": fill, "add": is_update} | subset_option(subset, samples)
+    if listed:
+        options["compounds"] = stored["options"].get("compounds") if compounds is None else listed.digest
     others = [*as_paths(samples), *(file.path for file in id_files)]
-    found = lcms_runs(inputs, out, others) if has_inputs or not earlier else []
+    lists = [] if is_frame(compounds) else list(map(fs.absolute, as_paths(compounds)))
+    found = lcms_runs(inputs, out, others + lists) if has_inputs or not earlier else []
     if is_update:
         files = files_to_update(found, samples, earlier) if subset else found
     else:
@@ -122,7 +132,7 @@ def lcms(
     id_files = searches_of(files, found, id_files)
     paths = [holder(file.path) for file in files]
     plan = Plan("lcms", out, params, paths + others, options, overwrite, extends=is_update, could_extend=_UPDATED_JOBS)
-    request = Request(files, id_files, params, params.screen if screen else None, fill)
+    request = Request(files, id_files, params, params.screen if screen else None, fill, listed)
     if not is_update:
         return run_job(spark, plan, partial(_stages, request, sheet))
     named = set() if is_frame(inputs) else set(map(fs.absolute, as_paths(inputs)))
@@ -135,7 +145,9 @@ def _new_settings(earlier: StoredResult, params: LcmsParams, screen: bool) -> se
     options, has_raw_runs = earlier.manifest["options"], "ion_currents" in earlier.tables
     if screen and has_raw_runs and options.get("screen") is False:
         raise refusal(earlier, "without --screen")
-    unused = ["detect."] * (not has_raw_runs) + ["fill."] * ("gaps" not in earlier.tables)
+    unused = ["detect."] * (not has_raw_runs) + ["fill."] * (
+        "gaps" not in earlier.tables or options.get("fill") is False
+    )
     unused += ["screen."] * (not has_raw_runs or not options.get("screen"))
     return require_same(earlier, params, [*_APPLIED_TO_ALL_RUNS, *unused])
 

@@ -9,7 +9,8 @@ from mslib.pipelines.growth.ledger import USED, Ledger
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, place_of, read_frame
 
-_ALWAYS_WRITTEN = {"consensus", "gaps", "updates"}  # from the other tables, as far as that is possible
+# From the other tables, as far as that is possible.
+_ALWAYS_WRITTEN = {"consensus", "gaps", "updates", "compounds", "compound_list"}
 _LOSSES = {
     "samples": "The runs' earlier labels were lost. Those that --samples does not describe now have none.",
     "updates": "The list of earlier updates was lost, and begins anew.",

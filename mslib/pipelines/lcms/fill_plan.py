@@ -1,4 +1,4 @@
-"""What gap filling will seek: the consensus features that enough runs have, and the seeds.
+"""What gap filling will seek: the consensus features that enough runs have, the seeds, and the listed ones.
 
 A seed that has no consensus feature gets one before any run is read. So one reading of a run serves for its own seeds,
 for those of the other runs, and for its gaps. A planned feature none of whose seeds is found is never written.
@@ -6,7 +6,7 @@ for those of the other runs, and for its gaps. A planned feature none of whose s
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mslib.align.compounds import match_ions
 from mslib.align.link.consensus import consensus_of
 from mslib.align.link.model import LinkModel
 from mslib.align.link.table import MZ, RT
@@ -21,6 +22,7 @@ from mslib.align.rt.warp import Warp
 from mslib.align.seeds import Known, MassScale, place_seeds
 from mslib.mz import REFERENCE_MZ
 from mslib.params.base import Tolerance
+from mslib.pipelines.lcms.listed_seeds import in_each_fraction, listed_targets, planned_features
 from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, write_frame
@@ -53,7 +55,10 @@ class FillPlan:
     first_ids: Mapping[int, int]  # of each block's planned features
 
     def targets(self, columns: list[str] | None = None) -> pd.DataFrame:
-        """A row for each consensus feature and each fraction in which it is sought."""
+        """A row for each consensus feature and each fraction in which it is sought.
+
+        It is sought as a gap if `is_gap`, and before that as a seed if `is_listed`.
+        """
         return read_frame(self.draft.scratch("fill-targets"), columns)
 
     def seeds(self, block: int) -> pd.DataFrame:
@@ -72,13 +77,30 @@ class _Listed(NamedTuple):
     errors: np.ndarray = np.zeros(0)
 
 
+class _Matching(NamedTuple):
+    """Of a block, for a list of compounds."""
+
+    features: pd.DataFrame  # those that match an ion
+    channels: pd.DataFrame
+
+
 def plan_filling(
-    job: Job, linked: Blocks, fraction: np.ndarray, fewest: np.ndarray, seeding: Seeding | None
+    job: Job,
+    linked: Blocks,
+    fraction: np.ndarray,
+    fewest: np.ndarray,
+    seeding: Seeding | None,
+    compounds: pd.DataFrame | None,
+    is_filling: bool,
 ) -> FillPlan:
-    """A feature is sought in a fraction if `fewest[fraction]` of its runs have a value or a seed."""
+    """A feature is sought in a fraction if `fewest[fraction]` of its runs have a value or a seed.
+
+    Unless the job `is_filling`, that holds only for the features that match the listed `compounds`.
+    """
     windows = _search_windows(linked.model) if linked.model else None
-    work = partial(_list_block, linked, fraction, fewest, job.engine.share(seeding if windows else None), windows)
-    listed = job.engine.map("Listing gaps", work, linked.numbers, on_driver=linked.on_driver)
+    shared = job.engine.share(seeding if windows else None), job.engine.share(compounds)
+    work = partial(_survey_block, linked, fraction, fewest, *shared, windows, is_filling)
+    listed, matching = zip(*job.engine.map("Listing gaps", work, linked.numbers, on_driver=linked.on_driver))
     first_ids = job.recorded["next_feature_id"] + np.cumsum([0, *(it.planned for it in listed)])
     job.recorded["next_feature_id"] = int(first_ids[-1])
     targets = pd.concat([_numbered(it.targets, first) for it, first in zip(listed, first_ids)], ignore_index=True)
@@ -88,8 +110,28 @@ def plan_filling(
         scale = MassScale.of(errors, seeding.widest)
         targets.loc[targets["is_planned"], "mz"] *= scale.factor
         targets["mz_tolerance"] = np.where(targets["is_planned"], scale.tolerance.at(targets["mz"].to_numpy()), np.nan)
+    targets = targets.assign(is_gap=is_filling, is_listed=False)
+    if compounds is not None:
+        targets = _with_listed(job, linked, targets, compounds, matching, len(fewest))
     write_frame(job.draft.scratch("fill-targets"), targets)
     return FillPlan(job.draft, fraction, windows, scale, count, dict(zip(linked.numbers, first_ids.tolist())))
+
+
+def _with_listed(
+    job: Job, linked: Blocks, targets: pd.DataFrame, ions: pd.DataFrame, blocks: Sequence[_Matching], fractions: int
+) -> pd.DataFrame:
+    """This is for the driver, because an ion may match features of two blocks, or lie in a block that has none."""
+    features, channels = (pd.concat([it for it in frames if len(it)] or frames[:1]) for frames in zip(*blocks))
+    targets, ions = listed_targets(ions, features, targets, fractions)
+    new = planned_features(ions, channels.drop_duplicates())
+    if new.empty:
+        return targets
+    numbers, first_id = np.sort(linked.numbers), job.recorded["next_feature_id"]
+    block = numbers[np.minimum(np.searchsorted(numbers, linked.blocks.of(new["mz"].to_numpy())), len(numbers) - 1)]
+    new = new.assign(feature_id=new["feature_id"] + first_id, block=block, is_planned=True, is_listed=True)
+    job.recorded["next_feature_id"] = first_id + len(new)
+    both = pd.concat([it for it in (targets, in_each_fraction(new, fractions)) if len(it)], ignore_index=True)
+    return both.reindex(columns=targets.columns.union(both.columns, sort=False))
 
 
 def _search_windows(model: LinkModel) -> tuple[Tolerance, float]:
@@ -108,6 +150,32 @@ def _numbered(frame: pd.DataFrame, first_id: int) -> pd.DataFrame:
     )
 
 
+def _survey_block(
+    linked: Blocks,
+    fraction: np.ndarray,
+    fewest: np.ndarray,
+    seeding: Shared[Seeding | None],
+    compounds: Shared[pd.DataFrame | None],
+    windows: tuple[Tolerance, float] | None,
+    is_filling: bool,
+    block: int,
+) -> tuple[_Listed, _Matching | None]:
+    rows = linked.rows(block)
+    start, end = rows.reindex(columns=["rt_start", "rt_end"]).to_numpy(float).T
+    shape = rows.assign(front=rows["rt"] - start, tail=end - rows["rt"]).reindex(columns=SHAPE).astype(float)
+    consensus = consensus_of(rows)
+    features = consensus.reindex(columns=_PLACE).join(shape.groupby(rows["feature_id"]).median())
+    listed = _list_block(linked, fraction, fewest, seeding, windows, block, rows, features)
+    if compounds.value is None:
+        return listed, None
+    features = features.join(consensus[["n_runs", "intensity"]]).reset_index().assign(block=block)
+    named = match_ions(compounds.value, features)["feature_id"]
+    if not is_filling:
+        listed = listed._replace(targets=listed.targets[listed.targets["feature_id"].isin(named)])
+    channels = features[["polarity", "faims_cv"]].drop_duplicates()
+    return listed, _Matching(features[features["feature_id"].isin(named)], channels)
+
+
 def _list_block(
     linked: Blocks,
     fraction: np.ndarray,
@@ -115,12 +183,9 @@ def _list_block(
     seeding: Shared[Seeding | None],
     windows: tuple[Tolerance, float] | None,
     block: int,
+    rows: pd.DataFrame,
+    features: pd.DataFrame,
 ) -> _Listed:
-    rows = linked.rows(block)
-    start, end = rows.reindex(columns=["rt_start", "rt_end"]).to_numpy(float).T
-    shape = rows.assign(front=rows["rt"] - start, tail=end - rows["rt"]).reindex(columns=SHAPE).astype(float)
-    features = consensus_of(rows).reindex(columns=_PLACE).join(shape.groupby(rows["feature_id"]).median())
-
     def often_enough(values: pd.DataFrame) -> pd.DataFrame:
         counts = values.assign(fraction=fraction[values["run"].to_numpy(int)]).groupby(_KEY, as_index=False).size()
         return counts.loc[counts["size"] >= fewest[counts["fraction"]], _KEY].assign(block=block)

@@ -1,4 +1,4 @@
-"""Gap filling, for `lcms --fill`.
+"""Gap filling, for `lcms --fill` and `--compounds`.
 
 Linking leaves the features partitioned by m/z block. They are regrouped by run, so that each raw file is read only
 once, and the values that are found are regrouped by block again, to be written with the detected ones.
@@ -37,6 +37,7 @@ from mslib.params.screen import ScreenParams
 from mslib.pipelines.ids.annotate import BlockIds
 from mslib.pipelines.lcms.fill_plan import SHAPE, FillPlan, Seeding, plan_filling
 from mslib.pipelines.lcms.identified_seeds import identified_ions
+from mslib.pipelines.lcms.listed_seeds import extract_listed, is_astray
 from mslib.pipelines.mastermap.build import Cohort, WriteBlock
 from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
@@ -51,14 +52,15 @@ _OF_A_TARGET = ["feature_id", "block", "charge", "polarity", "faims_cv"]
 _OUTCOME_COLUMNS = {
     **dict.fromkeys(["feature_id", "block", "run", "reason"], "int64"),
     **dict.fromkeys([*_VALUES, "faims_cv", "fwhm"], "float64"),
-    **dict.fromkeys(["seeded", "is_withdrawn"], "bool"),
+    **dict.fromkeys(["seeded", "is_withdrawn", "is_listed"], "bool"),
     "charge": "int32",
     "polarity": "int8",
 }
 _DETECTED = ["rt", "rt_start", "rt_end", "intensity", "charge", "fwhm", "isotope_ratio", "polarity", "faims_cv"]
 _SEED = ["mz", "rt", "charge", "polarity", "faims_cv", *SHAPE, "is_precursor"]
-# A run's task gets three kinds of rows: the consensus features that it need not seek, its values, and its seeds.
-_SETTLED, _VALUE, _SOUGHT = range(3)
+# A run's task gets four kinds of rows: the consensus features that it need not seek, its values, its seeds, and the
+# gaps that an earlier job has tried to fill.
+_SETTLED, _VALUE, _SOUGHT, _TRIED = range(4)
 _HELD_COLUMNS = {"feature_id": "int64", "kind": "int8"}
 _HELD_COLUMNS |= dict.fromkeys([*_DETECTED, *_SEED, "block", "is_claimed"], "float64")
 _PIECES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
@@ -77,21 +79,24 @@ def fill_blocks(
     searched: Mapping[str, RawRun],
     params: LcmsParams,
     screen: ScreenParams | None,
+    is_filling: bool,
     job: Job,
     linked: Blocks,
     warps: dict[str, Warp],
     write: WriteBlock,
     ids: BlockIds | None,
+    compounds: pd.DataFrame | None,
 ) -> list[Counter[str]]:
+    """Unless the job `is_filling`, only the listed `compounds` are sought."""
     names, blocks = cohort.runs["run"].tolist(), linked.numbers
     raw = {number: (searched[name], warps[name]) for number, name in enumerate(names) if name in searched}
     is_failed, fraction = (cohort.runs["status"] == "failed").to_numpy(), Design(cohort.sheet).fraction
     fewest = np.ceil(params.fill.min_share * np.bincount(fraction, ~is_failed))
     seeding = None
-    if ids and raw and params.fill.seed_decoy_rate:
+    if is_filling and ids and raw and params.fill.seed_decoy_rate:
         own_warps = {run: warp for run, (_, warp) in raw.items()}
         seeding = Seeding(partial(identified_ions, ids, names), own_warps, ids.tolerance)
-    plan = plan_filling(job, linked, fraction, fewest, seeding)
+    plan = plan_filling(job, linked, fraction, fewest, seeding, compounds, is_filling)
     errors = job.engine.by_block(
         "Filling gaps",
         partial(_held_by_run, linked, plan, list(raw), [run for run, (it, _) in raw.items() if not it.features]),
@@ -104,7 +109,8 @@ def fill_blocks(
         job.leave_out(error.path, f"its gaps were not filled: {error.cause}")
 
     pieces: list[Callable[[], pd.DataFrame]] = [partial(_no_outcomes, block) for block in blocks]
-    pieces += [partial(read_frame, job.draft.scratch(f"fill-{run}")) for run, it in errors.items() if it is True]
+    tallies = {run: it for run, it in errors.items() if isinstance(it, Counter)}
+    pieces += [partial(read_frame, job.draft.scratch(f"fill-{run}")) for run in tallies]
     complete = partial(_complete_block, linked, plan, names, is_failed, write)
     counts = job.engine.by_block(
         "Writing the MasterMap",
@@ -118,8 +124,16 @@ def fill_blocks(
     )
     total = sum(counts.values(), Counter[str]())
     if plan.scale:
-        job.estimated["seeds"] = {"sought": plan.count, "found": total["seeded"], "mz_tolerance": str(plan.scale[1])}
-        job.summary.append(f"Identified ions without a feature: {total['seeded']:,} of {plan.count:,} were extracted.")
+        found = total["seeded"] - total["extracted"]
+        job.estimated["seeds"] = {"sought": plan.count, "found": found, "mz_tolerance": str(plan.scale[1])}
+        job.summary.append(f"Identified ions without a feature: {found:,} of {plan.count:,} were extracted.")
+    if (listed := sum(tallies.values(), Counter[str]()))["listed"]:
+        job.summary.append(
+            f"Listed ions without a feature in a run: {total['extracted']:,} of {listed['listed']:,} were extracted, "
+            f"at a decoy rate of {listed['wrong'] / listed['listed']:.2%}."
+        )
+    if not is_filling:
+        return list(counts.values())
     job.estimated["gaps"] = {reason: total[reason] for reason in REASONS}
     if gaps := ", ".join(f"{reason} {total[reason]:,}" for reason in REASONS if total[reason]):
         job.summary.append(f"Missing values after gap filling, by reason: {gaps}.")
@@ -148,7 +162,8 @@ def _held_by_run(
         yield from values.assign(feature_id=rows["feature_id"], kind=_VALUE).groupby(rows["run"])
     if earlier and (gaps := linked.earlier_gaps(block)) is not None:
         gaps = gaps[gaps["run"].isin(earlier) & (gaps["reason"] != REASONS[NOT_ATTEMPTED])]
-        yield from gaps[["feature_id"]].assign(kind=_SETTLED).groupby(gaps["run"])
+        kind = np.where(gaps["reason"] == REASONS[REJECTED], _SETTLED, _TRIED)
+        yield from gaps[["feature_id"]].assign(kind=kind).groupby(gaps["run"])
     if plan.scale:
         seeds = plan.seeds(block)
         sought = seeds[[*_SEED, "block"]].astype(float).assign(feature_id=seeds["feature_id"], kind=_SOUGHT)
@@ -162,14 +177,19 @@ def _fill_run(
     screen: ScreenParams | None,
     run: int,
     held: pd.DataFrame,
-) -> InputError | bool:
-    """Whether the run was searched, or why it could not be."""
+) -> InputError | Counter[str] | None:
+    """The counts of `extract_listed` if the run was searched, or why it could not be. None if there was no need."""
     (file, warp), targets = raw[run], plan.targets()
-    is_settled = targets["feature_id"].isin(held["feature_id"][held["kind"] == _SETTLED])
-    targets = targets[(targets["fraction"] == plan.fraction[run]) & ~is_settled]
+    is_settled, is_tried = (
+        targets["feature_id"].isin(held["feature_id"][held["kind"] == it]) for it in (_SETTLED, _TRIED)
+    )
+    targets["is_gap"] &= ~is_tried
+    targets = targets[
+        (targets["fraction"] == plan.fraction[run]) & ~is_settled & (targets["is_gap"] | targets["is_listed"])
+    ]
     detected, seeds = (held[held["kind"] == it].reindex(columns=list(_HELD_COLUMNS)) for it in (_VALUE, _SOUGHT))
     if (targets.empty and seeds.empty) or not plan.windows:
-        return False
+        return None
     try:
         data, content = read_identified(file.path)
     except InputError as error:
@@ -191,11 +211,19 @@ def _fill_run(
         ]
         detected = pd.concat([detected[~superseded], seeded], ignore_index=True) if len(seeded) else detected
         targets = targets[~targets["feature_id"].isin(seeded["feature_id"])]
+    counts = Counter[str]()
+    if targets["is_listed"].any() and params.fill.seed_decoy_rate:
+        seeded, counts = extract_listed(maps, targets[targets["is_listed"]], detected, warp, plan.windows, params.fill)
+        if len(seeded):
+            values = warp.correct(seeded)[[*_OF_A_TARGET, *_VALUES, "fwhm"]]
+            outcomes.append(values.assign(reason=FILLED, seeded=True, is_listed=True))
+            detected, targets = pd.concat([detected, seeded], ignore_index=True), targets.drop(seeded.index)
+    targets = targets[targets["rt"].notna()]  # an entry without a time has no place at which a gap could be
     found = fill_gaps(maps, targets, detected, warp, plan.windows, params.fill.fdr)
     values = warp.correct(found[found["reason"] == FILLED])[_VALUES]
     outcomes = [targets[_OF_A_TARGET].assign(reason=found["reason"]).join(values), *filter(len, outcomes)]
     write_frame(plan.draft.scratch(f"fill-{run}"), pd.concat(outcomes, ignore_index=True).assign(run=run))
-    return True
+    return counts
 
 
 def _no_outcomes(block: int) -> pd.DataFrame:
@@ -218,8 +246,14 @@ def _complete_block(
 ) -> Counter[str]:
     rows, targets = linked.rows(block), plan.targets(["feature_id", "fraction", "block", "is_planned"])
     targets = targets[targets["block"] == block]
-    is_seeded, is_withdrawn = outcomes.reindex(columns=["seeded", "is_withdrawn"]).eq(True).to_numpy().T
-    if plan.scale and plan.windows:
+    flags = outcomes.reindex(columns=["seeded", "is_withdrawn", "is_listed"]).eq(True)
+    is_seeded, is_withdrawn, is_listed = flags.to_numpy(copy=True).T
+    is_new = is_listed & outcomes["feature_id"].isin(targets["feature_id"][targets["is_planned"]]).to_numpy()
+    if plan.windows and is_new.any():
+        astray = np.flatnonzero(is_new)[is_astray(outcomes[is_new], plan.windows[1])]
+        is_seeded[astray] = is_listed[astray] = False
+        outcomes.loc[outcomes.index[astray], "reason"] = BELOW_THRESHOLD
+    if plan.windows and (plan.scale or is_listed.any() or targets["is_planned"].any()):
         if is_withdrawn.any():
             rows = rows[~_keys(rows).isin(_keys(outcomes[is_withdrawn]))]
         rows = without_orphans(_with_filled(rows, outcomes[is_seeded]))
@@ -229,7 +263,8 @@ def _complete_block(
     rows = _with_filled(rows, outcomes[outcomes["reason"] == FILLED])
     gaps = _gaps(linked.earlier_gaps(block), outcomes, rows, targets, plan.fraction, is_failed)
     linked.store("gaps", gaps.assign(run=pd.Categorical.from_codes(gaps["run"], pd.Index(names, dtype=object))), block)
-    return write(block, rows) + Counter(gaps["reason"].value_counts().to_dict(), seeded=int(is_seeded.sum()))
+    counts = Counter(gaps["reason"].value_counts().to_dict(), seeded=int(is_seeded.sum()))
+    return write(block, rows) + counts + Counter(extracted=int(is_listed.sum()))
 
 
 def _keys(frame: pd.DataFrame, within: str = "run") -> pd.MultiIndex:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from mslib.io.compounds import CompoundList
 from mslib.io.files.discover import InputFile
 from mslib.params.lcms import LcmsParams
 from mslib.params.screen import ScreenParams
@@ -18,6 +19,7 @@ class Request:
     params: LcmsParams
     screen: ScreenParams | None
     fill: bool
+    compounds: CompoundList | None = None
 
 
 @dataclass(frozen=True)

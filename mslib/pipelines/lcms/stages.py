@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -20,8 +21,10 @@ from mslib.pipelines.lcms.gap_fill import RawRun, fill_blocks
 from mslib.pipelines.lcms.request import Request
 from mslib.pipelines.mastermap.build import Cohort, FillGaps, build_mastermap
 from mslib.pipelines.mastermap.tic import write_tics
+from mslib.pipelines.molecules.compound_list import in_seconds
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import record_outcomes
+from mslib.results.store import StoredResult
 from mslib.steps.align import Leaf, roles_of
 
 Read = Mapping[str, Outcome[InputFile]]  # by run, the files whose features were detected
@@ -45,6 +48,7 @@ def run_stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:
 
 def build(job: Job, request: Request, cohort: Cohort, read: Read) -> None:
     write_tics(job, tics_of(read), [])
+    cohort = with_compounds(job, request, cohort)
     build_mastermap(job, cohort, request.params, gap_filling(job, request, cohort, read, {}))
 
 
@@ -55,6 +59,18 @@ def cohort_of(runs: pd.DataFrame, sheet: pd.DataFrame, read: Read, ids: Matches 
     return Cohort(runs, sheet, leaves, ids=ids)
 
 
+def with_compounds(job: Job, request: Request, cohort: Cohort, stored: StoredResult | None = None) -> Cohort:
+    """For after the ion currents are written, which tell when the runs start and end. Features tell it less well."""
+    if not request.compounds:
+        return cohort
+    written = job.draft.view()
+    times = [time for leaf in cohort.new if leaf.summary["features"] for time in leaf.summary["rt_range"]]
+    for result, table in ((written, "ion_currents"), (stored, "warps")):
+        if result and table in result.tables:
+            times += next(result.parts(table, ["rt"]))["rt"].tolist()
+    return replace(cohort, compounds=in_seconds(job, request.compounds, min(times, default=0), max(times, default=0)))
+
+
 def tics_of(read: Read) -> Sequence[tuple[str, str]]:
     return [(run, it.stem) for run, it in read.items() if it.summary["estimates"]]
 
@@ -63,16 +79,16 @@ def gap_filling(
     job: Job, request: Request, cohort: Cohort, read: Read, earlier: Mapping[str, RawRun]
 ) -> FillGaps | None:
     """The raw runs among those that were read are searched, and so are the `earlier` ones."""
-    if not request.fill:
+    if not request.fill and not request.compounds:
         return None
     raw = {
         run: RawRun(it.item.path, entry_of(it).digest, features_path(it.stem))
         for run, it in read.items()
         if it.summary["estimates"]
     }
-    if len(raw) < len(read):
+    if request.fill and len(raw) < len(read):
         job.warnings.append("Feature lists have no raw data, so their gaps were not filled.")
-    return partial(fill_blocks, cohort, {**raw, **earlier}, request.params, request.screen)
+    return partial(fill_blocks, cohort, {**raw, **earlier}, request.params, request.screen, request.fill)
 
 
 def _warn_of_copies(job: Job, ledger: Ledger) -> None:

@@ -10,6 +10,7 @@ from mslib._wording import some
 from mslib.align.gap_fill import NOT_ATTEMPTED, REASONS
 from mslib.align.link.warm_up import load_kernels
 from mslib.errors import MslibError
+from mslib.params.anchors import STANDARDS, parse_anchors
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, Ledger, as_it_is_now, exists
 from mslib.pipelines.growth.parameters import refusal
@@ -21,7 +22,7 @@ from mslib.pipelines.lcms.damage import Damage, assess
 from mslib.pipelines.lcms.detect import detect_runs, entry_of, identify_runs
 from mslib.pipelines.lcms.gap_fill import RawRun
 from mslib.pipelines.lcms.request import Request, UpdateRequest
-from mslib.pipelines.lcms.stages import Read, build, cohort_of, gap_filling, tics_of
+from mslib.pipelines.lcms.stages import Read, build, cohort_of, gap_filling, tics_of, with_compounds
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.extend import Update, extend_mastermap
 from mslib.pipelines.mastermap.tic import update_tics
@@ -53,6 +54,9 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     backfilled = _backfilled(stored, changes, damage) if stored and asked.backfill else {}
     if stored and request.fill and request.params.fill.seed_decoy_rate:  # new matches may be seeds
         backfilled |= _earlier_raw(stored, changes, searches.renewed)
+    is_new_list = bool(stored and _is_new_list(job, request, asked, stored))
+    if stored and is_new_list:
+        backfilled |= _earlier_raw(stored, changes, set(changes.after.runs))
     others = {
         "relabelled": [] if labels is None else relabelled(labels, sheet),
         "identified": searches.renewed,
@@ -60,7 +64,7 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     }
     if stored:
         job.changes_values = any([changes.changes_values, *others.values(), asked.new_settings, damage.files])
-        job.changes_values |= bool(searches.selected)
+        job.changes_values |= bool(searches.selected) or is_new_list
         job.changes_values |= request.fill != stored.manifest["options"].get("fill", False)
         is_as_listed = changes.after.as_json() == ledger.as_json() and searches.files == known_id_files(stored)
         if is_as_listed and not job.changes_values:
@@ -77,7 +81,18 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
         return
     update = Update(stored, changes.removed, changes.replaced, damage.files, backfilled)
     update_tics(job, stored, tics_of(read), update.dropped)
+    cohort = with_compounds(job, request, cohort, stored)
     extend_mastermap(job, cohort, update, request.params, gap_filling(job, request, cohort, read, backfilled))
+
+
+def _is_new_list(job: Job, request: Request, asked: UpdateRequest, stored: StoredResult) -> bool:
+    """Whether the earlier runs have to be searched for the listed compounds."""
+    if not request.compounds:
+        return False
+    is_changed = job.plan.options["compounds"] != stored.manifest["options"].get("compounds")
+    if is_changed and STANDARDS in (it.name for it in parse_anchors(request.params.normalize.anchors)):
+        job.warnings.append("The earlier runs keep their normalisation, even if the new list has other standards.")
+    return is_changed or any(key.startswith(("compounds.", "fill.")) for key in asked.new_settings)
 
 
 def _read_what_is_new(
@@ -137,7 +152,7 @@ def _searches(job: Job, request: Request, asked: UpdateRequest, changes: Changes
 def _backfilled(stored: StoredResult, changes: Changes, damage: Damage) -> dict[str, RawRun]:
     """The earlier raw runs that may lack a feature that was never sought in them."""
     runs = set(changes.after.runs)
-    if not changes.read and "gaps" in stored.tables and not damage.files:
+    if not changes.read and stored.manifest["options"].get("fill") and "gaps" in stored.tables and not damage.files:
         gaps = (part[part["reason"] == REASONS[NOT_ATTEMPTED]] for part in stored.parts("gaps", ["run", "reason"]))
         runs &= {run for part in gaps for run in part["run"].unique()}
     return _earlier_raw(stored, changes, runs)

@@ -23,6 +23,8 @@ from mslib.pipelines.mastermap.existing import ExistingMap, PartReader
 from mslib.pipelines.mastermap.link import Blocks, Linked, link_blocks
 from mslib.pipelines.mastermap.normalize import check_written_levels, settle_levels
 from mslib.pipelines.mastermap.write import BlockWriter, LinkedWriter, finish
+from mslib.pipelines.molecules.compound_list import with_tolerances
+from mslib.pipelines.molecules.compound_table import write_compounds
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import write_runs
 from mslib.results.schema import definition
@@ -37,7 +39,9 @@ from mslib.steps.plausibility import check_sharing
 
 WriteBlock = Callable[[int, pd.DataFrame], Counter[str]]
 # Goes back to the raw data for the linked blocks, with each run's warp, and writes them.
-FillGaps = Callable[[Job, Blocks, dict[str, Warp], WriteBlock, BlockIds | None], list[Counter[str]]]
+FillGaps = Callable[
+    [Job, Blocks, dict[str, Warp], WriteBlock, BlockIds | None, pd.DataFrame | None], list[Counter[str]]
+]
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Cohort:
     new: Sequence[Leaf] = ()
     earlier: Sequence[ExistingMap] = ()
     ids: Matches | None = None
+    compounds: pd.DataFrame | None = None  # the table `compound_list`
 
 
 class _Aligned(NamedTuple):
@@ -62,13 +67,17 @@ def build_mastermap(job: Job, cohort: Cohort, params: MergeParams, fill_gaps: Fi
     linked, runs = _link(job, cohort, aligned, params)
     write_aligned_runs(job, cohort, runs, *aligned)
     ids = BlockIds.stage(job, cohort.ids, linked, params.ids) if cohort.ids else None
-    writer = LinkedWriter(job.draft, runs["run"].tolist(), design, params.matrix, ids.annotate if ids else None)
+    compounds = with_tolerances(job, cohort.compounds, params.compounds)
+    annotate = ids.annotate if ids else None
+    writer = LinkedWriter(job.draft, runs["run"].tolist(), design, params.matrix, annotate, compounds)
     warps = {leaf.name: warp for leaf, warp in zip(aligned.leaves, aligned.alignment.warps)}
     counts = write_blocks(job, linked, writer, warps, fill_gaps, ids)
     total = finish(job, writer, counts, cohort.sheet)
     check_sharing(job, total, *aligned, params.link)
     if ids:
         ids.finish(job)
+    if compounds:
+        write_compounds(job, compounds.value, runs)
 
 
 def _align(job: Job, cohort: Cohort, params: MergeParams) -> _Aligned:
@@ -78,7 +87,16 @@ def _align(job: Job, cohort: Cohort, params: MergeParams) -> _Aligned:
         alignment = align_leaves(job, leaves, params.align, params.normalize.method)
         if cohort.ids is not None and params.align.recalibrate:
             alignment = calibrate(job, leaves, alignment, cohort.earlier, cohort.ids, params.ids)
-        alignment = settle_levels(job, cohort.sheet, leaves, alignment, params.normalize, cohort.ids, cohort.earlier)
+        alignment = settle_levels(
+            job,
+            cohort.sheet,
+            leaves,
+            alignment,
+            params.normalize,
+            cohort.ids,
+            cohort.earlier,
+            compounds=cohort.compounds,
+        )
         write_alignment(job.draft, leaves, alignment, {k: it.alignment() for k, it in enumerate(cohort.earlier)})
         check_written_levels(job, cohort.sheet, params.normalize)
     return _Aligned(leaves, alignment)
@@ -107,7 +125,9 @@ def write_blocks(
         if not blocks:
             return [writer.write(0, _no_rows())]
         if fill_gaps:
-            return fill_gaps(job, blocks, warps, writer.write, ids)
+            return fill_gaps(
+                job, blocks, warps, writer.write, ids, writer.compounds.value if writer.compounds else None
+            )
         work = partial(_write_block, blocks, writer)
         return job.engine.map("Writing the MasterMap", work, blocks.numbers, on_driver=blocks.on_driver, threaded=True)
 

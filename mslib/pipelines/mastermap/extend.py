@@ -26,6 +26,8 @@ from mslib.pipelines.mastermap.open_batches import open_batches
 from mslib.pipelines.mastermap.stand_ins import Thinning, thinned_values, values_of_runs
 from mslib.pipelines.mastermap.standing import STAND_INS, Block, StandingMap, is_within, survey
 from mslib.pipelines.mastermap.write import finish
+from mslib.pipelines.molecules.compound_list import with_tolerances
+from mslib.pipelines.molecules.compound_table import write_compounds
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, StoredResult, write_frame
@@ -61,7 +63,9 @@ def extend_mastermap(
         standing = survey(job, update.stored, update.damaged, cohort.new, params.link.block_features)
         leaves = [standing.leaf, *cohort.new]
         alignment = align_to_standing(job, cohort, update.stored, standing, params)
-        alignment = settle_levels(job, cohort.sheet, leaves, alignment, params.normalize, cohort.ids, (), update.stored)
+        alignment = settle_levels(
+            job, cohort.sheet, leaves, alignment, params.normalize, cohort.ids, (), update.stored, cohort.compounds
+        )
         extend_alignment(job.draft, update.stored, leaves, alignment, update.dropped)
         check_written_levels(job, cohort.sheet, params.normalize)
     numbers = {name: number for number, name in enumerate(cohort.runs["run"])}
@@ -88,7 +92,10 @@ def extend_mastermap(
     )
     ids = BlockIds.stage(job, cohort.ids, blocks, params.ids) if cohort.ids else None
     annotate = ids.annotate if ids else None
-    writer = LayerWriter(job.draft, names, batches.design, params.matrix, annotate, blocks=blocks, batches=batches)
+    compounds = with_tolerances(job, cohort.compounds, params.compounds)
+    writer = LayerWriter(
+        job.draft, names, batches.design, params.matrix, annotate, compounds, blocks=blocks, batches=batches
+    )
     warps = {leaf.name: warp for leaf, warp in zip(cohort.new, alignment.warps[1:])}
     counts = write_blocks(job, blocks, writer, warps | _stored_warps(update.stored, update.backfilled), fill_gaps, ids)
     check_sharing(
@@ -100,6 +107,8 @@ def extend_mastermap(
     )
     if ids:
         ids.finish(job)
+    if compounds:
+        write_compounds(job, compounds.value, runs)
 
 
 def _stored_warps(stored: StoredResult, runs: Collection[str]) -> dict[str, Warp]:

@@ -17,6 +17,7 @@ from mslib.params.mastermap import NormalizeParams
 from mslib.pipelines.ids.pool import Matches
 from mslib.pipelines.ids.standards import identified_standards
 from mslib.pipelines.mastermap.existing import ExistingMap
+from mslib.pipelines.molecules.compound_list import listed_anchors
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frame
@@ -39,6 +40,7 @@ def settle_levels(
     matches: Matches | None = None,
     earlier: Sequence[ExistingMap] = (),
     stored: StoredResult | None = None,
+    compounds: pd.DataFrame | None = None,
 ) -> Alignment:
     """The first leaves are the `earlier` MasterMaps, or the `stored` one that is extended."""
     of_run = dict(zip(sheet["run"], fraction_names(sheet)))
@@ -47,7 +49,7 @@ def settle_levels(
     fractions = [";".join(sorted({of_run[run] for run in runs})) for runs in maps]
     fractions += [of_run[leaf.name] for leaf in leaves[len(maps) :]]
     standards = None
-    if anchors := parse_anchors(params.anchors):
+    if anchors := listed_anchors(params.anchors, compounds):
         identified = None
         if matches is None:
             refuse_named(anchors)
@@ -55,7 +57,7 @@ def settle_levels(
             identified = identified_standards(job, matches, names, *_moved_runs(leaves, fractions, alignment, earlier))
         known = stored.manifest.get(_LEVELS) if stored else None
         of_fraction = partial(_of_fraction, stated_standards(anchors), identified)
-        standards = Standards([it.name for it in anchors], of_fraction, known)
+        standards = Standards(list(dict.fromkeys(it.name for it in anchors)), of_fraction, known)
     alignment, levels = settle(job, leaves, fractions, alignment, standards, params, partial(_map_leaves, job, leaves))
     if anchors:
         job.recorded[_LEVELS] = levels

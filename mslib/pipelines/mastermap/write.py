@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mslib.align.compounds import names_of
 from mslib.align.link.consensus import consensus_of, is_measured
 from mslib.io.samples.design import Design
 from mslib.params.mastermap import MatrixParams
@@ -37,6 +38,7 @@ class BlockWriter:
     design: BatchDesign
     matrix: MatrixParams
     annotate: Annotate | None = None  # (part, mastermap, consensus) -> both, with more columns
+    compounds: Shared[pd.DataFrame] | None = None  # the listed ions, which name the consensus features
 
     def write(self, part: int, rows: pd.DataFrame) -> Counter[str]:
         """`rows` has mastermap's columns, with `run` as a place in `runs`, and may have polarity, faims_cv and
@@ -46,7 +48,11 @@ class BlockWriter:
         consensus = consensus_of(rows).assign(**quality_columns(rows, self.design), **references).reset_index()
         if self.annotate:
             named, consensus = self.annotate(part, self._with_names(rows).astype({"run": object}), consensus)
-            rows = named.assign(run=rows["run"], seeded=is_measured(rows) & rows["filled"].to_numpy(bool))
+            rows = named.assign(run=rows["run"])
+        if self.compounds:
+            consensus["name"] = names_of(self.compounds.value, consensus)
+        if self.annotate or self.compounds:
+            rows = rows.assign(seeded=is_measured(rows) & rows["filled"].to_numpy(bool))
         self._store(part, rows, consensus)
         channels = consensus.reindex(columns=["polarity", "faims_cv"]).astype(float).drop_duplicates().to_numpy()
         common = int((2 * consensus["n_runs"] > len(self.runs)).sum())

@@ -9,6 +9,7 @@ from mslib.pipelines.ids.pool import gather_matches
 from mslib.pipelines.mastermap.build import Cohort, build_mastermap
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.tic import write_tics
+from mslib.pipelines.molecules.compound_list import inherited_list
 from mslib.pipelines.runner import Job
 
 
@@ -18,4 +19,5 @@ def run_stages(job: Job, runs: pd.DataFrame, sheet: pd.DataFrame, maps: list[Exi
             "Results of pda and of lcms measure intensity differently, and only pda keeps isotopes apart."
         )
     write_tics(job, [], maps)
-    build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=gather_matches(job, maps, None)), params)
+    ids, compounds = gather_matches(job, maps, None), inherited_list(job, [it.stored for it in maps])
+    build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=ids, compounds=compounds), params)
