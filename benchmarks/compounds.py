@@ -50,10 +50,12 @@ def main(work, names):
         for number, (job, options) in enumerate(JOBS.items()):
             for title, entries in lists(pd.read_csv(folder / "known.csv")).items():
                 out = work / f"{name}-{number}"
-                result = mslib.lcms(InProcessEngine(), folder / "runs", out, compounds=entries, overwrite=True, **options)
-                counts, table = result.manifest["estimated"]["compounds"], result.to_pandas("compounds")
+                result = mslib.lcms(
+                    InProcessEngine(), folder / "runs", out, compounds=entries, overwrite=True, **options
+                )
+                counts, table = result.manifest["estimated"]["listed"], result.to_pandas("compounds")
                 extracted = table.dropna(subset="intensity").groupby("entry")["filled"].all().sum()
-                figures = [counts[it] for it in ("listed", "found", "everywhere", "ambiguous")]
+                figures = [counts[it] for it in ("entries", "found", "everywhere", "ambiguous")]
                 print(name, job, title, *figures, extracted, f"{counts['decoy_rate']:.1%}", sep=" | ", flush=True)
 
 

@@ -25,6 +25,7 @@ _WORDS = {
     "link.mz_tolerance": ("m/z tolerance for linking features", ""),
     "link.rt_tolerance": ("Retention-time tolerance for linking features", "s"),
     "link.charge_agreement": ("Linked features that agree in charge", "%"),
+    "compounds.mz_tolerance": ("m/z tolerance for listed compounds", ""),
     "extraction.list_rows": ("The rows of the peak lists were read as", ""),
     "peaks.mz_tolerance": ("m/z tolerance within a peak", ""),
     "peaks.rt_tolerance": ("Retention-time tolerance within a peak", "s"),
@@ -49,6 +50,7 @@ _WORDS = {
 _SHOWN_ELSEWHERE = (
     "detect.mz_scatter_ppm",
     "gaps.",
+    "listed.",
     "link.links",
     "link.wrong_share",
     "mixtures.",

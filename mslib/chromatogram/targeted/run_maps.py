@@ -38,7 +38,7 @@ class RunMaps:
         for own_channel in np.unique(channels):
             numbers = np.flatnonzero(channels == own_channel).tolist()
             wanted, features = targets[channel(targets) == own_channel], detected[channel(detected) == own_channel]
-            owner = best_scan_kind([self._maps[it] for it in numbers], wanted["mz"].to_numpy(), wanted["rt"].to_numpy())
+            owner = _owners([self._maps[it] for it in numbers], wanted)
             margin = np.nan_to_num(wanted["fwhm"].to_numpy(np.float64)) / 2
             for at in np.unique(owner[owner >= 0]).tolist():
                 if (number := numbers[at]) not in self._prepared:
@@ -46,3 +46,13 @@ class RunMaps:
                 peaks, precision = self._prepared[number][:2]
                 sought = wanted[(owner == at) & wanted["rt"].between(peaks.rt[0] - margin, peaks.rt[-1] + margin)]
                 yield Search(peaks, precision, self._maps[number], sought, features)
+
+
+def _owners(maps: Sequence[PeakMap], targets: pd.DataFrame) -> np.ndarray:
+    """A target just beyond the scanned range is within it if its own `mz_tolerance` reaches that far."""
+    mz, rt = targets["mz"].to_numpy(), targets["rt"].to_numpy()
+    owner = best_scan_kind(maps, mz, rt)
+    reach = np.nan_to_num(np.asarray(targets.get("mz_tolerance", 0.0), float))
+    for side in (-1, 1) if reach.any() else ():
+        owner = np.where(owner < 0, best_scan_kind(maps, mz + side * reach, rt), owner)
+    return owner

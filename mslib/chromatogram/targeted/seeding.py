@@ -12,6 +12,7 @@ import pandas as pd
 from mslib._arrays import ranges
 from mslib._jit import kernel
 from mslib.chromatogram.detect.isotope_fit import envelope_over_monoisotopic
+from mslib.chromatogram.detect.workspace import detection_limits
 from mslib.chromatogram.instrument.mass_precision import CARBON_13
 from mslib.chromatogram.instrument.mz_error import MATCH_CHI_SQUARE, TOLERANCE_SIGMAS
 from mslib.chromatogram.peak_width_and_noise import USUAL_WIDTH, scan_interval
@@ -33,6 +34,10 @@ _DECOY_SHIFTS = np.add.outer(
 # A feature at a seed's second isotope is that ion's, unless it is this many times as intense as the ion's isotopes
 # should be. Empirical: averagine errs by less.
 _MAX_OVER_ISOTOPES = 2.0
+_TIME_STEPS = np.outer(np.arange(2, 22), [-1, 1]).ravel()  # in windows; the next one would hold a peak's own tail
+# A peak that is sought in a window has to be so many times as high as the median of its XIC within so many peak widths.
+# The first is the usual limit of detection, and the second is empirical.
+_MIN_OVER_BACKGROUND, _BACKGROUND_WIDTHS = 3.0, 8
 _MUCH_LARGER = 1.5  # empirical: two fits of one whole peak differ by less
 NONE = -1
 
@@ -51,30 +56,40 @@ def extract_seeds(
     Seeds are targets as for `extract_ions`, with `is_precursor` set if the ion was picked for a spectrum at that time.
     Detection sometimes misses an ion's first isotope, and reports the others as a feature.
     Then `supersedes` is that feature's label in `detected`, and otherwise NONE. A feature that
-    `is_claimed` is known to be an ion of its own. A seed with an `rt_window` may elute anywhere within so many seconds.
+    `is_claimed` is known to be an ion of its own. Seeds may have an `rt_window` and an `mz_tolerance` (in Da), if
+    their places are only known so roughly.
+
+    An ion that `is_listed` may be absent from a run that has background at its m/z, which no other mass shows. So it
+    has decoys in time too, and its `decoy_share` is the higher of the two kinds'.
     """
-    found, decoys = list[tuple[Search, pd.DataFrame]](), [np.zeros(0)]
+    found, decoys = list[tuple[Search, pd.DataFrame]](), ([np.zeros(0)], [np.zeros(0)])
     seeds = seeds.assign(fwhm=seeds["fwhm"].fillna(detected["fwhm"].median()))
     for_each = max(-(-_DECOYS // max(len(seeds), 1)), _DECOYS_OF_A_LISTED * is_listed)
     for search in maps.searches(seeds, detected):
         if count := len(search.targets):
-            both = pd.concat([search.targets, _decoys(search, for_each)], ignore_index=True)
+            in_mass, in_time = _decoys(search, for_each), _decoys_in_time(search, for_each * is_listed)
+            both = pd.concat([search.targets, in_mass, in_time], ignore_index=True)
             both = both.fillna({"fwhm": USUAL_WIDTH * scan_interval(search.peaks)})
             if "rt_window" in both:
-                both["rt"] = _strongest_times(search, both, tolerance)
-                search = search._replace(targets=search.targets.assign(rt=both["rt"].to_numpy()[:count]))
+                both = _at_strongest_signal(search, both)
+                search = search._replace(targets=both[:count].set_axis(search.targets.index))
             both = _extract(search, both, tolerance)
             found.append((search, both[:count].set_axis(search.targets.index)))
-            decoys.append(both["score"].to_numpy()[count:])
-    scores = np.sort(np.fmax(np.concatenate(decoys), MIN_SCORE))
-    lowest = score_to_beat(scores, decoy_rate)
+            for kind, scores in zip(decoys, np.split(both["score"].to_numpy()[count:], [len(in_mass)])):
+                kind.append(scores)
+    lowest = score_to_beat(np.concatenate(decoys[0]), decoy_rate)
     values = [
         _whole_peaks(search, it[it["score"] > lowest], tolerance).assign(polarity=search.raw.series.polarity)
         for search, it in found
     ]
     nothing = pd.DataFrame(columns=[*COLUMNS, "fwhm", "polarity", "supersedes"], dtype=float)
     passed = pd.concat([it for it in values if len(it)] or [nothing]).astype({"supersedes": int})
-    return passed.assign(decoy_share=1 - np.searchsorted(scores, passed["score"]) / max(len(scores), 1))
+    shares = (_share_reaching(np.concatenate(kind), passed["score"].to_numpy()) for kind in decoys)
+    return passed.assign(decoy_share=np.maximum(*shares))
+
+
+def _share_reaching(decoys: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    return (len(decoys) - np.searchsorted(np.sort(np.fmax(decoys, MIN_SCORE)), scores)) / max(len(decoys), 1)
 
 
 def score_to_beat(decoys: np.ndarray, rate: float) -> float:
@@ -91,28 +106,41 @@ def _decoys(search: Search, for_each: int) -> pd.DataFrame:
     return decoys[decoys["mz"].between(mz.min(), mz.max())]
 
 
-def _strongest_times(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
-    """For each target, the time within its `rt_window` at which its smoothed XIC is highest."""
-    peaks, (mz, rt, window, fwhm) = search.peaks, targets[["mz", "rt", "rt_window", "fwhm"]].to_numpy(float).T
-    if np.isnan(window).all():
-        return rt
-    order, reach, times = np.argsort(peaks.mz, kind="stable"), _mz_reach(targets, tolerance), rt.copy()
+def _decoys_in_time(search: Search, for_each: int) -> pd.DataFrame:
+    """At each seed's own m/z, in the nearest windows that keep clear of its own and lie within the run."""
+    seeds, times = search.targets, search.peaks.rt
+    fwhm = seeds["fwhm"].fillna(USUAL_WIDTH * scan_interval(search.peaks)).to_numpy(float)
+    step = 2 * np.fmax(np.asarray(seeds.get("rt_window", np.nan), float), APEX_REACH * fwhm)
+    rt = seeds["rt"].to_numpy(float)[:, None] + np.outer(step, _TIME_STEPS)
+    is_inside = (rt >= times[0]) & (rt <= times[-1])
+    is_taken = is_inside & (is_inside.cumsum(axis=1) <= for_each)
+    return seeds.iloc[np.nonzero(is_taken)[0]].assign(rt=rt[is_taken])
+
+
+def _at_strongest_signal(search: Search, targets: pd.DataFrame) -> pd.DataFrame:
+    """Moves each target to the m/z and time at which its smoothed XIC is highest within its tolerances.
+
+    The time is NaN if that does not stand out from the background. Otherwise the log of their ratio is its
+    `prominence`, which adds to its score, because the fit alone likes a ripple as well as a tall peak that tails.
+    """
+    peaks, (mz, rt, window, fwhm) = search.peaks, targets[["mz", "rt", "rt_window", "fwhm"]].to_numpy(float, True).T
+    order, reach = np.argsort(peaks.mz, kind="stable"), targets["mz_tolerance"].to_numpy(float)
     first, stop = np.searchsorted(peaks.mz[order], [mz - reach, mz + reach])
     begin, end = np.searchsorted(peaks.rt, [rt - window, rt + window])
     widths = np.ceil(fwhm / scan_interval(peaks)).astype(int)  # in scans
+    rt, prominence, limit = np.full(len(mz), np.nan), np.zeros(len(mz)), np.median(detection_limits(peaks))
     for at in np.flatnonzero((first < stop) & (begin < end)):
-        points = order[first[at] : stop[at]]
+        points, width = order[first[at] : stop[at]], widths[at]
         scans = np.searchsorted(peaks.offsets, points, "right") - 1
         xic = np.sqrt(np.bincount(scans, peaks.intensity[points], len(peaks.rt)))  # the root tames spikes
-        if xic[begin[at] : end[at]].any():
-            smooth = np.convolve(xic, np.bartlett(2 * widths[at] + 1))[widths[at] :][begin[at] : end[at]]
-            times[at] = peaks.rt[begin[at] + smooth.argmax()]
-    return times
-
-
-def _mz_reach(targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
-    """In Da. A target's own `mz_tolerance` may widen it."""
-    return np.fmax(tolerance.at(targets["mz"].to_numpy()), np.asarray(targets.get("mz_tolerance", np.nan), float))
+        smooth = np.convolve(xic, np.bartlett(2 * width + 1) / width)[width:-width] ** 2
+        apex, around = begin[at] + smooth[begin[at] : end[at]].argmax(), _BACKGROUND_WIDTHS * width
+        background = np.median(smooth[max(apex - around, 0) : apex + around])
+        if smooth[apex] > _MIN_OVER_BACKGROUND * background:
+            top = points[np.abs(scans - apex) <= width]
+            mz[at], rt[at] = peaks.mz[top[peaks.intensity[top].argmax()]], peaks.rt[apex]
+            prominence[at] = np.log(max(smooth[apex] / max(background, limit), 1))
+    return targets.assign(mz=mz, rt=rt, mz_tolerance=np.nan, prominence=prominence)
 
 
 def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
@@ -124,7 +152,8 @@ def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.
         isotopes = whole["intensity"] * (1 - 1 / envelope_over_monoisotopic(mass))
         is_own = search.detected["intensity"][suspects].to_numpy() <= _MAX_OVER_ISOTOPES * isotopes
         found.loc[whole.index[is_own]] = whole.assign(supersedes=suspects)[is_own]
-    return found.assign(score=found["score"] - targets["is_precursor"] * _precursor_misfit(search, targets, tolerance))
+    score = found["score"] + targets.get("prominence", 0.0)
+    return found.assign(score=score - targets["is_precursor"] * _precursor_misfit(search, targets, tolerance))
 
 
 def _whole_peaks(search: Search, found: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
@@ -175,7 +204,7 @@ def _best_fit(search: Search, targets: pd.DataFrame, detected: pd.DataFrame, tol
     tried = pd.concat([targets.assign(fwhm=it * targets["fwhm"]) for it in _WIDTHS], ignore_index=True)
     tried["rt_tolerance"] = APEX_REACH * np.maximum(tried["fwhm"].to_numpy(), np.tile(targets["fwhm"], len(_WIDTHS)))
     found = extract_ions(search.peaks, tried, tolerance, np.nan, detected, search.precision).assign(fwhm=tried["fwhm"])
-    is_near = (found["mz"] - tried["mz"]).abs() <= _mz_reach(tried, tolerance)
+    is_near = (found["mz"] - tried["mz"]).abs() <= tolerance.at(tried["mz"].to_numpy())
     found["score"] = found["score"].where(is_near & (found["intensity"] > 0))
     best = found["score"].fillna(-np.inf).to_numpy().reshape(len(_WIDTHS), -1).argmax(axis=0)
     return found.iloc[best * len(targets) + np.arange(len(targets))].set_axis(targets.index)

@@ -37,7 +37,7 @@ from mslib.params.screen import ScreenParams
 from mslib.pipelines.ids.annotate import BlockIds
 from mslib.pipelines.lcms.fill_plan import SHAPE, FillPlan, Seeding, plan_filling
 from mslib.pipelines.lcms.identified_seeds import identified_ions
-from mslib.pipelines.lcms.listed_seeds import extract_listed, is_astray
+from mslib.pipelines.lcms.listed_seeds import extract_listed, is_astray, with_values
 from mslib.pipelines.mastermap.build import Cohort, WriteBlock
 from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
@@ -217,9 +217,9 @@ def _fill_run(
         if len(seeded):
             values = warp.correct(seeded)[[*_OF_A_TARGET, *_VALUES, "fwhm"]]
             outcomes.append(values.assign(reason=FILLED, seeded=True, is_listed=True))
-            detected, targets = pd.concat([detected, seeded], ignore_index=True), targets.drop(seeded.index)
-    targets = targets[targets["rt"].notna()]  # an entry without a time has no place at which a gap could be
-    found = fill_gaps(maps, targets, detected, warp, plan.windows, params.fill.fdr)
+            detected, targets = with_values(detected, seeded), targets.drop(seeded.index)
+    found = fill_gaps(maps, targets[targets["rt"].notna()], detected, warp, plan.windows, params.fill.fdr)
+    found = found.reindex(targets.index).fillna({"reason": BELOW_THRESHOLD}).astype({"reason": int})  # without a time
     values = warp.correct(found[found["reason"] == FILLED])[_VALUES]
     outcomes = [targets[_OF_A_TARGET].assign(reason=found["reason"]).join(values), *filter(len, outcomes)]
     write_frame(plan.draft.scratch(f"fill-{run}"), pd.concat(outcomes, ignore_index=True).assign(run=run))

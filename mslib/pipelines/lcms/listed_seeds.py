@@ -1,6 +1,6 @@
 """The seeds that a list of compounds gives. They hold for every run, so the plan keeps them among its targets.
 
-A target that `is_listed` has a consensus feature's place, or, if it `is_planned`, an entry's place and tolerances.
+A target that `is_listed` has a consensus feature's place, or else an entry's, with its `rt_window` and `mz_tolerance`.
 """
 
 from __future__ import annotations
@@ -39,7 +39,9 @@ def listed_targets(
     targets = pd.concat([it for it in (targets, everywhere) if len(it)] or [targets], ignore_index=True)
     targets = targets.drop_duplicates(["feature_id", "fraction"])
     is_unmatched = ~np.isin(np.arange(len(ions)), pairs["ion"])
-    return targets.assign(is_listed=targets["feature_id"].isin(pairs["feature_id"])), ions[is_unmatched]
+    return targets.assign(is_listed=targets["feature_id"].isin(pairs["feature_id"]), rt_window=np.nan), ions[
+        is_unmatched
+    ]
 
 
 def in_each_fraction(features: pd.DataFrame, fractions: int) -> pd.DataFrame:
@@ -82,14 +84,14 @@ def extract_listed(
     procedure of Benjamini and Hochberg (J R Stat Soc B 57:289, 1995). Those that other runs have are likelier, and are
     judged apart from the rest.
     """
-    seeds = targets.reindex(columns=list(dict.fromkeys([*targets, "rt_window"])))
-    seeds = seeds.assign(rt=warp.unaligned_time(seeds["rt"].to_numpy(float)), is_precursor=False)
+    seeds = targets.assign(rt=warp.unaligned_time(targets["rt"].to_numpy(float)), is_precursor=False)
     values, counts = list[pd.DataFrame](), Counter[str]()
-    for _, own in seeds.groupby("is_planned"):
+    for is_rough, own in seeds.groupby(seeds["rt_window"].notna()):
+        own = own if is_rough else own.drop(columns="rt_window")
         # A listed mass is too little evidence to take a detected feature for its isotope.
-        others = pd.concat([detected, *values], ignore_index=True).assign(is_claimed=1.0)
+        others = with_values(detected, *values).assign(is_claimed=1.0)
         found = fill_seeds(maps, own, others, warp, MassScale(1.0, windows[0]), params.seed_decoy_rate, is_listed=True)
-        reach = found["rt_window"].fillna(windows[1] + found["fwhm"] / 2)
+        reach = found["rt_window"] if is_rough else windows[1] + found["fwhm"] / 2
         found = found[~((found["rt"] - own["rt"][found.index]).abs() > reach)].sort_values("decoy_share", kind="stable")
         wrong = len(own) * found["decoy_share"].to_numpy()
         passing = np.flatnonzero(wrong <= params.fdr * np.arange(1, len(found) + 1))
@@ -97,7 +99,15 @@ def extract_listed(
         if len(passing):
             values.append(found[: passing[-1] + 1])
             counts["wrong"] += wrong[passing[-1]]
-    return pd.concat(values) if values else seeds[:0], counts
+    return pd.concat([it.dropna(axis=1, how="all") for it in values]).reindex(
+        columns=found.columns
+    ) if values else seeds[:0], counts
+
+
+def with_values(detected: pd.DataFrame, *extracted: pd.DataFrame) -> pd.DataFrame:
+    """A run's features and its extracted values, so that no signal is taken twice."""
+    frames = [it.dropna(axis=1, how="all") for it in (detected, *extracted) if len(it)]
+    return pd.concat(frames or [detected], ignore_index=True).reindex(columns=detected.columns)
 
 
 def is_astray(seeded: pd.DataFrame, window: float) -> pd.Series:

@@ -55,12 +55,13 @@ def write_compounds(job: Job, ions: pd.DataFrame, all_runs: pd.DataFrame) -> Non
     written, runs = job.draft.view(), all_runs["run"][all_runs["status"] != "failed"]
     ions = _of_polarities(ions, [polarity for polarity, _ in job.recorded["channels"]])
     currents = written.parts("ion_currents", ["run"]) if "ion_currents" in written.tables else ()
-    is_searched = pd.Index(runs).isin({run for part in currents for run in part["run"].unique()})
+    values = sum(int(part["n_runs"].sum()) for part in written.parts("consensus", ["n_runs"]))
+    # Without any feature nothing is known of the peaks' shape, and no run is searched.
+    is_searched = pd.Index(runs).isin({run for part in currents for run in part["run"].unique()}) & (values > 0)
     parts = pd.factorize(ions["entry"])[0] // max(1, _ROWS_IN_A_PART // max(len(runs), 1))
     grid = job.engine.share(_Grid(ions, pd.Index(runs), is_searched, parts))
     layers = [written.layers(table) for table in _Block._fields]
     blocks = [_Block(*([written.path(it) for it in of.get(block, ())] for of in layers)) for block in layers[0]]
-    values = sum(int(part["n_runs"].sum()) for part in written.parts("consensus", ["n_runs"]))
     on_driver = fits_driver(values, "stored values summarised") and not parts.any()
     with job.stage("compounds"):
         counts = job.engine.by_block(
@@ -149,7 +150,7 @@ def _table(grid: _Grid, own: np.ndarray, rows: pd.DataFrame) -> pd.DataFrame:
 def _sum_up(job: Job, ions: pd.DataFrame, total: Counter[str], absent_standards: list[str]) -> None:
     entries, rate = ions["entry"].nunique(), total["decoys"] / len(decoy_ions(ions))
     counts = {name: total[name] for name in ("found", "everywhere", "ambiguous")}
-    job.estimated["compounds"] = job.estimated["compounds"] | counts | {"listed": entries, "decoy_rate": rate}
+    job.estimated["listed"] = counts | {"entries": entries, "decoy_rate": rate}
     job.summary.append(
         f"Of {counted(entries, 'listed compound')}, {total['found']:,} were found, {total['everywhere']:,} of them in "
         f"every run; {total['ambiguous']:,} are ambiguous. Of decoy masses, {rate:.1%} match a feature."
