@@ -1,7 +1,8 @@
 """Finds ions of known constant amount, such as spike-ins and internal standards, and the runs' levels by them.
 
 Standards are a data frame with `anchor` (the name that the user knows), `mz`, `rt` on the aligned scale (NaN if
-unknown) and `charge` (0 if unknown). Those that were located before have `channel` and `level` too.
+unknown) and `charge` (0 if unknown), and perhaps an `rt_tolerance` of their own. Those that were located before have
+`channel` and `level` too.
 """
 
 from __future__ import annotations
@@ -44,7 +45,8 @@ def candidates(features: pd.DataFrame, warp: Warp, standards: pd.DataFrame, wind
             "runs": features["n_runs"].to_numpy(int)[row] if "n_runs" in features else 1,  # of a whole MasterMap
         }
     )
-    is_elsewhere = np.abs(found["rt"] - standards["rt"].to_numpy()[standard]) > windows.stated_rt
+    rt, tolerance = standards.reindex(columns=["rt", "rt_tolerance"]).to_numpy(float)[standard].T
+    is_elsewhere = np.abs(found["rt"] - rt) > np.nan_to_num(tolerance, nan=windows.stated_rt)
     is_other_ion = (charge * (stated := standards["charge"].to_numpy()[standard]) != 0) & (charge != stated)
     found = found[~is_elsewhere & ~is_other_ion].sort_values(["runs", "level"], ascending=False, kind="stable")
     return found.groupby("standard").head(_MOST_CANDIDATES)

@@ -20,6 +20,7 @@ class Anchor(NamedTuple):
     name: str  # as it was written
     mz: float = math.nan
     rt: float = math.nan  # seconds, on the aligned scale
+    rt_tolerance: float = math.nan  # of a listed standard; the others have `normalize.anchor_rt_tolerance`
 
     @property
     def needs_ids(self) -> bool:

@@ -50,8 +50,7 @@ def extract_seeds(
     decoy_rate: float,
     is_listed: bool = False,
 ) -> pd.DataFrame:
-    """The seeds that are found, under their index: COLUMNS, `fwhm`, `polarity`, `supersedes`, and the
-    `decoy_share` that scores as well.
+    """The seeds that are found, under their index: COLUMNS, `fwhm`, `polarity`, `supersedes` and `decoy_share`.
 
     Seeds are targets as for `extract_ions`, with `is_precursor` set if the ion was picked for a spectrum at that time.
     Detection sometimes misses an ion's first isotope, and reports the others as a feature.
@@ -60,7 +59,7 @@ def extract_seeds(
     their places are only known so roughly.
 
     An ion that `is_listed` may be absent from a run that has background at its m/z, which no other mass shows. So it
-    has decoys in time too, and its `decoy_share` is the higher of the two kinds'.
+    has decoys in time too, and its `decoy_share`, the share that score as well, is the higher of the two kinds'.
     """
     found, decoys = list[tuple[Search, pd.DataFrame]](), ([np.zeros(0)], [np.zeros(0)])
     seeds = seeds.assign(fwhm=seeds["fwhm"].fillna(detected["fwhm"].median()))

@@ -129,8 +129,8 @@ def fill_blocks(
         job.summary.append(f"Identified ions without a feature: {found:,} of {plan.count:,} were extracted.")
     if (listed := sum(tallies.values(), Counter[str]()))["listed"]:
         job.summary.append(
-            f"Listed ions without a feature in a run: {total['extracted']:,} of {listed['listed']:,} were extracted, "
-            f"at a decoy rate of {listed['wrong'] / listed['listed']:.2%}."
+            f"Listed ions without a feature in a run: {total['extracted']:,} of {listed['listed']:,} were extracted. "
+            f"Decoys predict {listed['wrong']:,.1f} false values."
         )
     if not is_filling:
         return list(counts.values())
@@ -180,13 +180,10 @@ def _fill_run(
 ) -> InputError | Counter[str] | None:
     """The counts of `extract_listed` if the run was searched, or why it could not be. None if there was no need."""
     (file, warp), targets = raw[run], plan.targets()
-    is_settled, is_tried = (
-        targets["feature_id"].isin(held["feature_id"][held["kind"] == it]) for it in (_SETTLED, _TRIED)
-    )
-    targets["is_gap"] &= ~is_tried
-    targets = targets[
-        (targets["fraction"] == plan.fraction[run]) & ~is_settled & (targets["is_gap"] | targets["is_listed"])
-    ]
+    is_settled = targets["feature_id"].isin(held["feature_id"][held["kind"] == _SETTLED])
+    targets["is_gap"] &= ~targets["feature_id"].isin(held["feature_id"][held["kind"] == _TRIED])
+    is_open = ~is_settled & (targets["is_gap"] | targets["is_listed"])
+    targets = targets[(targets["fraction"] == plan.fraction[run]) & is_open]
     detected, seeds = (held[held["kind"] == it].reindex(columns=list(_HELD_COLUMNS)) for it in (_VALUE, _SOUGHT))
     if (targets.empty and seeds.empty) or not plan.windows:
         return None

@@ -6,6 +6,7 @@ A target that `is_listed` has a consensus feature's place, or else an entry's, w
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -39,9 +40,8 @@ def listed_targets(
     targets = pd.concat([it for it in (targets, everywhere) if len(it)] or [targets], ignore_index=True)
     targets = targets.drop_duplicates(["feature_id", "fraction"])
     is_unmatched = ~np.isin(np.arange(len(ions)), pairs["ion"])
-    return targets.assign(is_listed=targets["feature_id"].isin(pairs["feature_id"]), rt_window=np.nan), ions[
-        is_unmatched
-    ]
+    is_listed = targets["feature_id"].isin(pairs["feature_id"])
+    return targets.assign(is_listed=is_listed, rt_window=np.nan), ions[is_unmatched]
 
 
 def in_each_fraction(features: pd.DataFrame, fractions: int) -> pd.DataFrame:
@@ -99,20 +99,22 @@ def extract_listed(
         if len(passing):
             values.append(found[: passing[-1] + 1])
             counts["wrong"] += wrong[passing[-1]]
-    return pd.concat([it.dropna(axis=1, how="all") for it in values]).reindex(
-        columns=found.columns
-    ) if values else seeds[:0], counts
+    return _joined(values, found.columns), counts
 
 
 def with_values(detected: pd.DataFrame, *extracted: pd.DataFrame) -> pd.DataFrame:
     """A run's features and its extracted values, so that no signal is taken twice."""
-    frames = [it.dropna(axis=1, how="all") for it in (detected, *extracted) if len(it)]
-    return pd.concat(frames or [detected], ignore_index=True).reindex(columns=detected.columns)
+    return _joined([detected, *extracted], detected.columns).reset_index(drop=True)
+
+
+def _joined(frames: Sequence[pd.DataFrame], columns: pd.Index) -> pd.DataFrame:
+    """Columns without a value are left out at first, as pandas warns of their type."""
+    filled = [it.dropna(axis=1, how="all") for it in frames if len(it)]
+    return pd.concat(filled).reindex(columns=columns) if filled else pd.DataFrame(columns=columns, dtype=float)
 
 
 def is_astray(seeded: pd.DataFrame, window: float) -> pd.Series:
-    """Each run has searched an entry's whole window by itself. This marks the values that are not of the peak in the
-    middle, which are then another compound's."""
+    """Each run has searched an entry's whole window by itself. This marks the values that lie off the median one."""
     by_feature = seeded.groupby("feature_id")
     middle = seeded["feature_id"].map(by_feature["rt_aligned"].quantile(0.5, interpolation="lower"))
     return (seeded["rt_aligned"] - middle).abs() > window + by_feature["fwhm"].transform("median") / 2

@@ -109,4 +109,4 @@ def listed_anchors(text: str, ions: pd.DataFrame | None) -> list[Anchor]:
             f"normalize.anchors={STANDARDS} needs a list (mslib lcms --compounds) with a column 'internal standard' "
             "that says yes for at least one entry."
         )
-    return others + [Anchor(*it) for it in ions.loc[ions["internal_standard"], ["name", "mz", "rt"]].to_numpy()]
+    return others + [Anchor(*it) for it in ions.loc[ions["internal_standard"], list(Anchor._fields)].to_numpy()]

@@ -52,8 +52,14 @@ def draw_standards(result: ResultView) -> Figure | None:
     axis, x = RunAxis.of(sheet), np.arange(len(sheet)) + 1
     heights = [_PANEL_INCHES] * 4 + [_INCHES_OF_A_MISSING * (len(standards) + 1)]
     bottom, layout = axis.margin + 0.2 * bool(axis.names), {"hspace": 0.16, "height_ratios": heights}
-    size = {"height": 0.3 + sum(heights) + bottom, "bottom": bottom, "right": room_for(names), "top": 0.15}
+    size: dict[str, Any] = {
+        "height": 0.3 + sum(heights) + bottom,
+        "bottom": bottom,
+        "right": room_for(names),
+        "top": 0.15,
+    }
     figure, panels = fixed_figure(len(heights), gridspec_kw=layout, **size)
+    panels[1].sharey(panels[0])
     look: dict[str, Any] = {"marker": "o", "markersize": np.clip(150 / len(sheet), 1.2, 3.5), "linewidth": 0.6}
     for place, (rows, colour) in enumerate(zip(standards.values(), COLOURS)):
         for axes, (title, values) in zip(panels, _measures(rows).items()):
@@ -66,7 +72,6 @@ def draw_standards(result: ResultView) -> Figure | None:
     for axes in panels[:-1]:
         axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
         axes.set_xticks([])
-    panels[1].sharey(panels[0])
     panels[-1].set(yticks=[], ylim=(len(standards), -1))
     for axes in panels:
         axis.span(axes)

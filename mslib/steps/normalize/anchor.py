@@ -47,7 +47,8 @@ class Standards:
 def stated_standards(anchors: Sequence[Anchor]) -> pd.DataFrame:
     """Those of the anchors that are given by m/z."""
     rows = [(it.name, it.mz, it.rt, 0) for it in anchors if not it.needs_ids]
-    return pd.DataFrame(rows, columns=STANDARD_COLUMNS).astype({"mz": float, "rt": float, "charge": int})
+    standards = pd.DataFrame(rows, columns=STANDARD_COLUMNS).astype({"mz": float, "rt": float, "charge": int})
+    return standards.assign(rt_tolerance=np.array([it.rt_tolerance for it in anchors if not it.needs_ids], float))
 
 
 def refuse_named(anchors: Sequence[Anchor]) -> None:
