@@ -108,7 +108,7 @@ def test_ambiguous_matches_are_all_shown_and_standards_anchor(feature_lists, tmp
     monkeypatch.setattr("mslib.report.page.render", lambda *_: "")
     names = ["leucine, L-", "isoleucine", "standard", "absent"]
     entries = pd.DataFrame(
-        {"name": names, "mz": [150, 150, 160, 170.0001], "rt": [120, 90, 300, 9], "IS": [0, 0, 1, 0]}
+        {"name": names, "mz": [150, 150, 160, 170.0001], "rt": [120, 90, 300, 9], "IS": [0, 0, 1, 1]}
     )
     settings = {"normalize.anchors": "standards", "link.block_features": 100}
     result = mslib.lcms(InProcessEngine(), feature_lists, tmp_path / "out", compounds=entries, settings=settings)
@@ -123,9 +123,10 @@ def test_ambiguous_matches_are_all_shown_and_standards_anchor(feature_lists, tmp
     consensus = result.to_pandas("consensus").dropna(subset="name").sort_values("rt")
     assert consensus["name"].tolist() == ["isoleucine | leucine, L-", "leucine, L-", "standard"]
     assert table.query("name == 'standard'")["intensity_normalized"].tolist() == pytest.approx([5e5, 5e5])
-    raw, normalized, *_ = result.plot("internal_standards").axes
+    raw, normalized, *_, missing = result.plot("internal_standards").axes
     assert raw.lines[0].get_ydata() == pytest.approx([0, 0])
     assert normalized.lines[0].get_ydata() == pytest.approx([0, 0], abs=1e-6)
+    assert [it.get_xdata().tolist() for it in missing.lines if it.get_marker() == "x"] == [[], [1, 2]]
 
 
 def test_anchoring_needs_marked_standards(feature_lists, tmp_path):
