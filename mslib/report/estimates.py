@@ -29,6 +29,7 @@ _WORDS = {
     "groups.grouped_share": ("Consensus features that are in an ion group", "%"),
     "groups.mz_scatter_ppm": ("Precision of the mass difference between a compound's ions", "ppm"),
     "groups.rt_scatter": ("Precision of the apex difference between a compound's ions", "s"),
+    "compounds.mz_tolerance": ("m/z tolerance for listed compounds", ""),
     "extraction.list_rows": ("The rows of the peak lists were read as", ""),
     "peaks.mz_tolerance": ("m/z tolerance within a peak", ""),
     "peaks.rt_tolerance": ("Retention-time tolerance within a peak", "s"),
@@ -53,6 +54,7 @@ _WORDS = {
 _SHOWN_ELSEWHERE = (
     "detect.mz_scatter_ppm",
     "gaps.",
+    "listed.",
     "link.links",
     "link.wrong_share",
     "mixtures.",
