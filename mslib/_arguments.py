@@ -6,9 +6,9 @@ import argparse
 from typing import Any
 
 from mslib._version import __version__
-from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS
+from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS, MS2_FORMATS
 
-_FORMATS = f"{', '.join(MAP_FORMATS)}; for MALDI also {', '.join(MALDI_FORMATS)}"
+_FORMATS = f"{', '.join(MAP_FORMATS + MS2_FORMATS)}; for MALDI also {', '.join(MALDI_FORMATS)}"
 _EXIT_STATUS = (
     "exit status: 0 done, 1 failed, 2 wrong usage, 3 done but some inputs were left out or --strict met a warning"
 )
@@ -44,8 +44,9 @@ def _add_jobs(commands: Any) -> None:
     lcms = _command(
         commands, "lcms", "LC-MS runs or feature lists to a MasterMap: features matched across runs, normalised"
     )
-    _inputs(lcms, "mzML, mzXML or netCDF runs, or feature lists", "*")
+    _inputs(lcms, "mzML(b), mzXML or netCDF runs, or feature lists", "*")
     lcms.add_argument("--ids", nargs="+", action="extend", metavar="PATH", help=f"peptide identifications: {_PATHS}")
+    lcms.add_argument("--compounds", metavar="FILE", help="names with m/z or formula, to be extracted in every run")
     _screen_flag(lcms)
     lcms.add_argument(
         "--fill", action="store_true", help="gap filling: integrate the raw data where a run lacks a feature"
@@ -59,12 +60,12 @@ def _add_jobs(commands: Any) -> None:
     pda = _command(
         commands, "pda", "Peak Detection and Alignment: LC-MS runs or peak lists to aligned peaks, without deisotoping"
     )
-    _inputs(pda, "mzML, mzXML or netCDF runs, or peak lists")
+    _inputs(pda, "mzML(b), mzXML or netCDF runs, or peak lists")
     _screen_flag(pda)
     _job_options(pda, "pda")
 
     screen = _command(commands, "screen", "LC-MS runs to chromatogram quality, spikes and compound signals")
-    _inputs(screen, "mzML, mzXML or netCDF runs")
+    _inputs(screen, "mzML(b), mzXML or netCDF runs")
     _job_options(screen, "screen")
 
     maldi = _command(commands, "maldi", "MALDI or SELDI spectra to a peak matrix")

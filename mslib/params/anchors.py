@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mslib.errors import UsageError
 
+STANDARDS = "standards"  # stands for the internal standards of `--compounds`
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 _BY_MZ = re.compile(rf"({_NUMBER})(?:\s*@\s*({_NUMBER})\s*(s|min)?)?")
 _SECONDS = {None: 1, "s": 1, "min": 60}
@@ -19,6 +20,7 @@ class Anchor(NamedTuple):
     name: str  # as it was written
     mz: float = math.nan
     rt: float = math.nan  # seconds, on the aligned scale
+    rt_tolerance: float = math.nan  # of a listed standard; the others have `normalize.anchor_rt_tolerance`
 
     @property
     def needs_ids(self) -> bool:

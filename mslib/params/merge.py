@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from mslib.params.compounds import CompoundParams
+from mslib.params.groups import GroupsParams
 from mslib.params.ids import IdsParams
 from mslib.params.mastermap import AlignParams, LinkParams, MatrixParams, NormalizeParams
 
@@ -15,3 +17,5 @@ class MergeParams:
     normalize: NormalizeParams = NormalizeParams()
     matrix: MatrixParams = MatrixParams()
     ids: IdsParams = IdsParams()
+    groups: GroupsParams = GroupsParams()
+    compounds: CompoundParams = CompoundParams()

@@ -22,6 +22,7 @@ from mslib.report.plots import (
     classify,
     cohort,
     components,
+    compounds,
     features,
     maldi,
     pda,
@@ -40,6 +41,7 @@ SECTIONS = (
     alignment.SECTION,
     pda.SECTION,
     quantities.SECTION,
+    compounds.SECTION,
     components.SECTION,
     profile.SECTION,
     classify.SECTION,
@@ -88,7 +90,8 @@ def sections_of(result: ResultView) -> list[Section]:
 
 
 def plots_of(result: ResultView) -> dict[str, Plot]:
-    return {plot.name: plot for section in sections_of(result) for plot in section.plots}
+    plots = (it for section in sections_of(result) for it in section.plots)
+    return {it.name: it for it in plots if not it.needs_estimate or it.needs_estimate in result.manifest["estimated"]}
 
 
 def draw(result: ResultView, name: str, options: Mapping[str, Any]) -> Figure:

@@ -29,7 +29,7 @@ from mslib.scans import PeakMap
 
 COLUMNS = (
     *("mz", "charge", "rt", "rt_start", "rt_end", "fwhm", "intensity", "height"),
-    *("isotopes", "isotope_ratio", "mz_error", "quality", "saturated"),
+    *("isotopes", "isotope_ratio", "heavy_factor", "mz_error", "quality", "saturated"),
 )
 LOD_OVER_NOISE = 3.0  # the conventional limit of detection, applied in runs whose noise level had to be estimated
 # Empirical: below it, most peaks of the real time-of-flight runs tested have no partner in the replicate injections.
@@ -80,12 +80,13 @@ def detect_features(
         keeps_brief=params.min_scans is None,
         keeps_tails=params.envelope == "required",
         min_signal_to_noise=MIN_SIGNAL_TO_NOISE if params.envelope == "optional" or noise_level else 0.0,
+        any_formula=params.envelope == "optional" and not scatter.unit_resolution,
     )
     found = deisotope(run, traces, rules)
 
     noise_points = len(peaks.mz) - int(traces.size[traces.size >= REAL_TRACE].sum())
     found["log_odds"] -= _odds_of_chance(run, noise_points, found)
-    found = found[(found["charge"] == 0) | (found["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)]
+    found = found[(found["fits_averagine"] == 0) | (found["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)]
     found = found[found["height_over_lod"] > LOD_OVER_NOISE] if noise_level else found
     found = found[~are_side_lobes(found)]
 
@@ -103,7 +104,7 @@ def detect_features(
         envelope_share=_share(charged[clear & (found["height_over_lod"] >= CLEAR_HEIGHT)]),
         multiply_charged_share=_share(found["charge"][charged] > 1),
     )
-    kept = charged | clear if params.envelope == "optional" else charged
+    kept = (found["fits_averagine"] > 0) | (clear & (params.envelope == "optional"))
     return _frame(found[kept & (found["height"] >= params.min_height)], ceiling), estimates
 
 
@@ -145,5 +146,8 @@ def _frame(found: np.ndarray, ceiling: float) -> pd.DataFrame:
     of_lone_peak = MAX_LONE_QUALITY * found["height_over_lod"] / (found["height_over_lod"] + QUALITY_HEIGHT)
     quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)
     # A heavy ion's second isotope is clipped before its first.
-    derived = {"quality": quality, "saturated": found["height"] * np.fmax(found["isotope_ratio"], 1) >= ceiling}
+    derived = {
+        "quality": quality,
+        "saturated": found["height"] * np.fmax(found["isotope_ratio"], found["tallest"]) >= ceiling,
+    }
     return pd.DataFrame({name: derived[name] if name in derived else found[name] for name in COLUMNS})
