@@ -12,6 +12,7 @@ from mslib.scans import PeakMap
 from mslib.simulate.bayes import Case, simulate
 from mslib.simulate.lcms import Study, write_run, write_study
 from tests.io.maldi.maldi_files import write_imzml, write_text
+from tests.pipelines.molecules import test_ms2
 from tests.pipelines.studies import write_lists
 
 SMALL = {"runs": 4, "peptides": 150, "seconds": 200.0, "drift": 3.0, "noise": 3}
@@ -41,6 +42,14 @@ def one_run(engine):
 
 def named_run(engine):
     write_run(str(Path("runs/ko15.mzML").absolute()), STUDY.peak_map(0))
+
+
+def metabolites(engine):
+    for run in ("blank_1", "qc_1", "liver_1"):
+        test_ms2.write_run(Path(f"runs/{run}.mzML"), test_ms2.of(3, 80.0))
+    Path("samples.csv").write_text("run,type\nblank_1,blank\nqc_1,QC\nliver_1,sample\n")
+    listed = {"name": ["a", "b"], "mz": test_ms2.MZ[2:4], "internal standard": ["no", "yes"]}
+    pd.DataFrame(listed).to_csv("compounds.csv", index=False)
 
 
 def growing_cohort(engine):

@@ -23,6 +23,7 @@ INPUTS = {
     "README.md": manual_inputs.raw_runs,
     "bayes.md": manual_inputs.reflector_spectra,
     "classify.md": manual_inputs.patients,
+    "compounds.md": manual_inputs.metabolites,
     "dataframes.md": manual_inputs.raw_runs,
     "detection.md": manual_inputs.raw_runs,
     "export.md": manual_inputs.lcms_result,
@@ -30,13 +31,14 @@ INPUTS = {
     "inputs.md": manual_inputs.one_run,
     "lcms.md": manual_inputs.raw_runs,
     "maldi.md": manual_inputs.image,
+    "metabolomics.md": manual_inputs.metabolites,
     "pda.md": manual_inputs.narrow_runs,
     "profile.md": manual_inputs.searched_runs,
     "proteins.md": manual_inputs.searched_runs,
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
 }
-ONLY_PARSED = {"normalisation.md", "compounds.md", "architecture.md", "benchmarks.md", "cluster.md", "sizing.md"}
+ONLY_PARSED = {"normalisation.md", "architecture.md", "benchmarks.md", "cluster.md", "sizing.md"}
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r"^(?:\$ |docker run .* )?mslib (.*)|^spark-submit .* jobs/(\w+)\.py(.*)", re.MULTILINE)
 

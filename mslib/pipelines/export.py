@@ -104,7 +104,7 @@ def _write_ms2(stored: StoredResult, format: str, target: str) -> None:
     ids = stored.read("ms2_spectra", ["feature_id"])["feature_id"]
     if unread:
         warn(f"No MS2 spectra were read from {counted(len(unread), 'run')} of this result: {some(unread, 3)}.")
-    if (ids == 0).any():
+    if (ids == 0).any():  # only in a result that was begun without spectra
         warn("Feature 0 has a spectrum, and GNPS numbers scans from 1. For GNPS, delete that feature from both files.")
     with fs.open_write(target) as stream:
         if format == "mgf":

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_matrix
 
+from mslib._arrays import ranges
 from mslib.align.ion_groups.relations import Relation
 
 _CELLS_AT_ONCE = 2_000_000  # pairs times runs
@@ -69,10 +70,8 @@ def find_pairs(ions: Ions, tables: Sequence[Sequence[Relation]], windows: Window
 
 def _within(keys: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The places of a centre and of a key, for each key that is within the width of a centre."""
-    first = np.searchsorted(keys, centres - widths)
-    counts = np.searchsorted(keys, centres + widths, "right") - first
-    at = np.repeat(np.arange(len(centres)), counts)
-    return at, np.arange(len(at)) + (first - np.cumsum(counts) + counts)[at]
+    first, stop = np.searchsorted(keys, centres - widths), np.searchsorted(keys, centres + widths, "right")
+    return np.repeat(np.arange(len(centres)), stop - first), ranges(first, stop)
 
 
 def _with_evidence(ions: Ions, pairs: pd.DataFrame) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from mslib.pipelines.lcms.request import Request
 from mslib.pipelines.mastermap.build import Cohort, FillGaps, build_mastermap
 from mslib.pipelines.mastermap.tic import write_tics
 from mslib.pipelines.molecules.compound_list import in_seconds
-from mslib.pipelines.molecules.ms2_table import write_spectra
+from mslib.pipelines.molecules.ms2_table import number_from_one, write_spectra
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import record_outcomes
 from mslib.results.store import StoredResult
@@ -50,6 +50,8 @@ def run_stages(request: Request, sheet: pd.DataFrame, job: Job) -> None:
 def build(job: Job, request: Request, cohort: Cohort, read: Read) -> None:
     write_tics(job, tics_of(read), [])
     cohort = with_compounds(job, request, cohort)
+    if request.params.ms2.enabled:
+        number_from_one(job)
     build_mastermap(job, cohort, request.params, gap_filling(job, request, cohort, read, {}))
     write_spectra(job, read)
 

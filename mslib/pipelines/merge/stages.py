@@ -10,7 +10,7 @@ from mslib.pipelines.mastermap.build import Cohort, build_mastermap
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.tic import write_tics
 from mslib.pipelines.molecules.compound_list import inherited_list
-from mslib.pipelines.molecules.ms2_table import write_spectra
+from mslib.pipelines.molecules.ms2_table import number_from_one, write_spectra
 from mslib.pipelines.runner import Job
 
 
@@ -20,6 +20,8 @@ def run_stages(job: Job, runs: pd.DataFrame, sheet: pd.DataFrame, maps: list[Exi
             "Results of pda and of lcms measure intensity differently, and only pda keeps isotopes apart."
         )
     write_tics(job, [], maps)
+    if any("ms2" in it.stored.manifest for it in maps):
+        number_from_one(job)
     ids, compounds = gather_matches(job, maps, None), inherited_list(job, [it.stored for it in maps])
     build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=ids, compounds=compounds), params)
     write_spectra(job, {}, maps)

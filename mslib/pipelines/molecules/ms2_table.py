@@ -52,6 +52,11 @@ class _Plan(NamedTuple):
     blocks: Mapping[int, tuple[list[str], list[str]]]  # the paths of `mastermap` and `consensus`
 
 
+def number_from_one(job: Job) -> None:
+    """For before the features are linked. Their ids become scan numbers, and GNPS takes scan 0 for scan 1."""
+    job.recorded["next_feature_id"] = max(job.recorded.get("next_feature_id", 0), 1)
+
+
 def write_spectra(job: Job, read: Mapping[str, Outcome[InputFile]], earlier: Sequence[ExistingMap] = ()) -> None:
     """From the runs that were `read` now, and from the runs of `earlier` results that stay."""
     counts = {run: it.summary["ms2"] for run, it in read.items() if "ms2" in it.summary}

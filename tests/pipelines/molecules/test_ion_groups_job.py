@@ -76,7 +76,7 @@ def test_merge_groups_positive_with_negative_runs(lcms, no_jvm, tmp_path):
 def test_with_nothing_to_group_each_row_is_its_own(lcms, tmp_path, rows):
     (tmp_path / "a.csv").write_text(f"mz,rt,intensity\n{rows}")
     consensus = lcms(tmp_path / "a.csv").to_pandas("consensus")
-    assert consensus["ion_group"].tolist() == consensus["feature_id"].tolist() == [0] * bool(rows)
+    assert consensus["ion_group"].tolist() == consensus["feature_id"].tolist() == [1] * bool(rows)
     assert consensus[["adduct", "neutral_mass"]].isna().all(axis=None)
 
 
