@@ -70,7 +70,11 @@ def moved_rows(step, jitter, ions, *arguments):
         shift = rng.choice([-5, -4, -3, 3, 4, 5], n) * step + rng.uniform(-jitter, jitter, n)
         changed = replace(ions, rows=ions.rows.assign(mz=ions.rows["mz"] + moved * shift))
         before += moved[grouped].sum()
-        after += moved[ion_groups.group_ions(changed, *arguments).members.index].sum()
+        members = ion_groups.group_ions(changed, *arguments).members
+        members = members.assign(shift=shift[members.index])[moved[members.index]]
+        after += (
+            ~members.duplicated(["main", "shift"], keep=False)
+        ).sum()  # two that moved alike still belong together
     return after / max(before, 1)
 
 
