@@ -72,6 +72,7 @@ def _add_jobs(commands: Any) -> None:
     _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses", "*")
     maldi.add_argument("--reference", metavar="RESULT", help="measure against this result's parameters and peaks")
     _update_flags(maldi)
+    maldi.add_argument("--compounds", metavar="FILE", help="names with m/z or formula, to be reported for each sample")
     _job_options(maldi, "maldi")
 
     merge = _command(commands, "merge", "one MasterMap (consensus map) from several")

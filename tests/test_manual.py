@@ -36,7 +36,15 @@ INPUTS = {
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
 }
-ONLY_PARSED = {"normalisation.md", "compounds.md", "architecture.md", "benchmarks.md", "cluster.md", "sizing.md"}
+ONLY_PARSED = {
+    "normalisation.md",
+    "compounds.md",
+    "markers.md",
+    "architecture.md",
+    "benchmarks.md",
+    "cluster.md",
+    "sizing.md",
+}
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r"^(?:\$ |docker run .* )?mslib (.*)|^spark-submit .* jobs/(\w+)\.py(.*)", re.MULTILINE)
 

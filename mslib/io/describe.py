@@ -8,18 +8,23 @@ from __future__ import annotations
 
 import tempfile
 from collections import Counter
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mslib._wording import some
 from mslib.errors import InputError, UsageError
-from mslib.io.files import archives, names, unread
+from mslib.io.files import archives, download, names, unread
 from mslib.io.files.discover import find_inputs, is_raw_run
 from mslib.io.files.streams import read_head
 from mslib.io.maldi import spots
+from mslib.io.maldi.discover import SpectrumSource, is_spectrum_file, list_spots
 from mslib.io.raw import runs
 from mslib.io.xml import xml_scan
+
+if TYPE_CHECKING:
+    from mslib.io.tables.layout import Layout
 
 Description = dict[str, Any]
 
@@ -39,10 +44,9 @@ def is_known(path: str) -> bool:
         return (
             discover.is_run(path)
             or table_format(path) is not None
-            or archives.is_archive(path)
-            or spots.maldi_format(path) is not None
             or identifications.is_identification_file(path)
-            or (names.extension(path) in names.TABLES and _is_text_spectrum(path))
+            or (names.extension(path) in names.TABLES and _is_text_spectrum(path, any_headings=False))
+            or is_spectrum_file(path)
         )
     except InputError:
         return False
@@ -50,10 +54,32 @@ def is_known(path: str) -> bool:
 
 def describe(path: str) -> Description:
     """Always `path`, `format`, `ms1_spectra`, `ms1_intensity`, `rt_min` and `rt_max`; more keys by kind of file."""
+    if download.is_url(path):
+        return {"path": download.public_url(path), "format": None, **_NO_SPECTRA, **_describe_spectra(path)}
     if not is_raw_run(path) and (described := _describe_dataframe(path)):
         return {"path": path, "format": None, **_NO_SPECTRA, **described}
     is_run = is_raw_run(path) or (names.extension(path) != ".imzml" and runs.raw_format(path))
     return {"path": path, "format": None, **_NO_SPECTRA, **(_describe_run(path) if is_run else _describe_other(path))}
+
+
+def _describe_spectra(path: str) -> Description:
+    """By the very steps in which `maldi` reads an input. Raises the first error if no spectrum can be read."""
+    members, errors = list[Description](), list[InputError]()
+    with tempfile.TemporaryDirectory() as scratch:
+        for spot in list_spots([SpectrumSource(path)], scratch, []):
+            notes = list(spot.notes)
+            try:
+                mz, intensity = spots.read_spot(spot, notes)
+            except InputError as error:
+                errors.append(error)
+                continue
+            facts = {"format": spot.format, "ms1_spectra": 1, "ms1_intensity": float(intensity.sum())}
+            members.append(facts | _range("mz", [*mz[:1].tolist(), *mz[-1:].tolist()]) | {"notes": Counter(notes)})
+    if not members:
+        raise errors[0]
+    totals, lost = _totals(members), Counter(f"spectra that cannot be read ({it.cause})" for it in errors)
+    formats = ", ".join(sorted({one["format"] for one in members}))
+    return totals | {"format": formats, "notes": totals["notes"] | dict(lost)}
 
 
 def _describe_dataframe(path: str) -> Description | None:
@@ -82,10 +108,16 @@ def _describe_other(path: str) -> Description:
     if identifications.identification_format(path) or identifications.is_identification_file(path):
         return _with_features(path, identifications.describe_identifications(path))
     if _is_text_spectrum(path):
-        return spots.describe(path)
-    if feature_lists.is_feature_list(path):
-        return _describe_features(path)
-    raise InputError(path, runs.why_not_a_run(path))
+        return _describe_spectra(path)
+    try:
+        if feature_lists.is_feature_list(path):
+            return _describe_features(path)
+        raise InputError(path, runs.why_not_a_run(path))
+    except InputError:
+        with suppress(InputError):  # it may still be one that `maldi` takes, unless it is meant for `lcms`
+            if not ((layout := _layout(path)) and _has_column(layout, "rt")):
+                return _describe_spectra(path)
+        raise
 
 
 def _with_features(path: str, matches: Description) -> Description:
@@ -139,21 +171,29 @@ def _totals(members: list[Description]) -> Description:
     }
 
 
-def _is_text_spectrum(path: str) -> bool:
-    from mslib.io.features.feature_tables import SPELLINGS
+def _is_text_spectrum(path: str, any_headings: bool = True) -> bool:
+    """At a glance. A sample sheet has two columns too, so in a folder their headings count."""
+    if not (layout := _layout(path)) or _has_column(layout, "rt"):
+        return False
+    if layout.width == 2 and (any_headings or layout.header is None):
+        return True
+    return _has_column(layout, "mz") and layout.width <= 3
+
+
+def _layout(path: str) -> Layout | None:
     from mslib.io.tables.delimited import read_layout
-    from mslib.io.tables.table import find_column
 
     try:
-        if xml_scan.root_name(read_head(path)):
-            return False
-        layout = read_layout(path)
+        return None if xml_scan.root_name(read_head(path)) else read_layout(path)
     except InputError:
-        return False
-    if layout.header is None:
-        return layout.width == 2
-    has_mz, has_time = (find_column(layout.header, *SPELLINGS[name]) is not None for name in ("mz", "rt"))
-    return has_mz and not has_time and layout.width <= 3
+        return None
+
+
+def _has_column(layout: Layout, role: str) -> bool:
+    from mslib.io.features.feature_tables import SPELLINGS
+    from mslib.io.tables.table import find_column
+
+    return find_column(layout.header or [], *SPELLINGS[role]) is not None
 
 
 def _describe_run(path: str, kind: str | None = None) -> Description:

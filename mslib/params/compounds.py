@@ -8,6 +8,15 @@ from mslib.params.base import Tolerance, setting
 
 
 @dataclass(frozen=True)
+class MarkerParams:
+    mz_tolerance: Tolerance | None = setting(
+        None,
+        "Maximum difference between a listed m/z and a sample's peak, unless the entry has its own; `auto` follows "
+        "the spectra (docs/markers.md)",
+    )
+
+
+@dataclass(frozen=True)
 class CompoundParams:
     mz_tolerance: Tolerance | None = setting(
         None,

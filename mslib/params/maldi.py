@@ -8,6 +8,7 @@ from typing import Any, Final, Literal
 from mslib.errors import UsageError
 from mslib.params.base import Tolerance, setting
 from mslib.params.bayes import BayesParams
+from mslib.params.compounds import MarkerParams
 
 Kind = Literal["linear", "reflector", "peak-list"]
 LINEAR: Final = "linear"
@@ -130,11 +131,13 @@ class AverageParams:
 
 @dataclass(frozen=True)
 class BinParams:
-    method: Literal["strict", "relaxed", "reference"] = setting(
+    method: Literal["strict", "relaxed", "reference", "fixed"] = setting(
         "strict",
         "Peak binning: `strict` allows one peak per sample in a bin; `relaxed` takes a sample's highest peak; "
-        "`reference` is like `relaxed`, with bins around the peaks of one sample",
+        "`reference` is like `relaxed`, with bins around the peaks of one sample; `fixed` sums the spectrum in equal "
+        "bins",
     )
+    width: float = setting(3.0, "Width in Da of the bins of `bin.method=fixed`", low=0.001)
     tolerance: Tolerance = setting(Tolerance(2000, "ppm"), "Maximum m/z distance between a peak and its bin")
     reference: str | None = setting(
         None, "The reference sample for `bin.method=reference`; `auto` takes the first by name"
@@ -153,7 +156,7 @@ class FilterParams:
     min_frequency: float | None = setting(
         None,
         "Keep an m/z bin if it has a peak in this share of the samples of any one group; `auto` is 0.5 with groups "
-        "and 0.25 without",
+        "and 0.25 without, and keeps all fixed bins",
         low=0,
         high=1,
     )
@@ -180,6 +183,7 @@ class MaldiParams:
     filter: FilterParams = field(default_factory=FilterParams)
     matrix: MaldiMatrixParams = field(default_factory=MaldiMatrixParams)
     bayes: BayesParams = field(default_factory=BayesParams)
+    compounds: MarkerParams = field(default_factory=MarkerParams)
 
 
 def _check_width(section: str, tolerance: Tolerance) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from mslib.errors import InputError
 from mslib.io.describe import describe, is_known
 from mslib.io.files.discover import find_inputs
+from mslib.io.files.download import is_url, public_url
 from mslib.io.files.fs import PathLike, as_paths
 
 
@@ -15,7 +16,8 @@ def inspect(inputs: PathLike | Iterable[PathLike]) -> list[dict[str, Any]]:
     """Describe what files hold, without Spark.
 
     Args:
-        inputs: Files, folders, globs or URIs of runs, spectra, feature lists or identifications.
+        inputs: Files, folders, globs or URIs of runs, spectra, feature lists or identifications; or http(s)
+            addresses of spectra.
 
     Returns:
         A dictionary for each file, as `mslib inspect --json` prints it. Each has `path`, `format`, `ms1_spectra`,
@@ -32,8 +34,10 @@ def inspect(inputs: PathLike | Iterable[PathLike]) -> list[dict[str, Any]]:
 
 
 def describe_all(patterns: list[str]) -> Iterator[dict[str, Any]]:
-    for file in find_inputs(patterns, is_known):
+    urls, local = [it for it in patterns if is_url(it)], [it for it in patterns if not is_url(it)]
+    files = find_inputs(local, is_known) if local or not urls else []
+    for path in [*(file.path for file in files), *urls]:
         try:
-            yield describe(file.path)
+            yield describe(path)
         except InputError as error:
-            yield {"path": file.path, "error": error.cause}
+            yield {"path": public_url(path) if is_url(path) else path, "error": error.cause}

@@ -74,3 +74,8 @@ def _row_correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
+
+
+def is_isotope(mass: np.ndarray, height: np.ndarray, height_before: np.ndarray) -> np.ndarray:
+    """Whether the peptide one isotope below a peak would account for much of its height."""
+    return height_before * (_POISSON_SLOPE * mass - _POISSON_OFFSET) > _PRECEDING_SHARE * height

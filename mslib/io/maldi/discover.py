@@ -59,6 +59,11 @@ class _Chooser:
             return True  # so that it is reported
 
 
+def is_spectrum_file(path: str) -> bool:
+    """Whether a file in a folder would be taken for spectra."""
+    return _Chooser([])(path)
+
+
 def _holds_spectra(table: str) -> bool:
     from mslib.io.maldi import tables  # slow to import, and most spectra are not in tables
 

@@ -14,6 +14,8 @@ _QC = re.compile(r"pool(ed)?|(pool(ed)? ?)?(qc|quality ?control)( pool| sample)?
 _BLANK = re.compile(r"(\w+ ?)?blank( sample)?")  # as in "Double Blank" and "extraction blank"
 _LOOSELY_SPELT = ("condition", "group", "bioreplicate", "subject", "technical_replicate")
 _SECOND_NAMES = {"condition": "group", "bioreplicate": "subject"}
+_SIGN = re.compile(r"\+.*|\d\+|±|\(\+\)|-/\+|--+")  # as in "+", "++", "+/-", "+LPS" and "2+"
+_SUSCEPTIBILITIES = {"S", "I", "R"}
 _FACTOR = re.compile(r"factor ?value ?\[", re.IGNORECASE)
 
 
@@ -38,6 +40,18 @@ def label(sheet: pd.DataFrame, name: str, as_written: bool = False) -> pd.Series
     """In lower case unless `as_written`; empty text where there is none."""
     text = text_of(sheet, column_of(sheet, name))
     return text if as_written else text.str.lower()
+
+
+def placeholders(column: pd.Series) -> pd.Series:
+    """The dashes that stand for no label, as in DRIAMS.
+
+    A dash is a label beside other signs. It is one too where the column has one other value at most, as with "treated",
+    unless that is a result of susceptibility testing.
+    """
+    is_dash = column.isin(["-", "–", "—"])
+    others = set(column[~is_dash].dropna().unique()) - {""} if is_dash.any() else set()
+    is_label = any(map(_SIGN.fullmatch, others)) or (len(others) < 2 and others.isdisjoint(_SUSCEPTIBILITIES))
+    return is_dash & (not is_label)
 
 
 def control_kinds(types: pd.Series) -> pd.Series:

@@ -15,7 +15,7 @@ from mslib.errors import InputError, UsageError
 from mslib.io.files import fs
 from mslib.io.samples import sdrf, summary, tools
 from mslib.io.samples.cells import Cells, read_cells
-from mslib.io.samples.columns import own_column
+from mslib.io.samples.columns import own_column, placeholders
 from mslib.io.samples.headings import SAMPLE_COLUMNS, SYNONYMS, headings
 from mslib.io.samples.matching import Matches, RunIndex, match, require_agreement, run_column
 from mslib.io.samples.reading import Reading, read_headings
@@ -48,7 +48,7 @@ def read_sheet(
         _refuse_labelled(path, cells[channel].tolist())
     key = run_column(path, cells, index)
     cells = cells.loc[[not name.startswith("#") or bool(index.find(name)) for name in cells[key]]]
-    reading = _interpret(cells, key, file.is_sequence)
+    reading = _interpret(_without_placeholders(cells, key), key, file.is_sequence)
     if reading.channels is not None:
         _refuse_labelled(path, [it for it, name in zip(reading.channels, reading.runs) if it and index.find(name)])
     matches = match(path, cells, key, index)
@@ -74,6 +74,13 @@ def _open(source: str | Table) -> Cells:
         return read_cells(source)
     except InputError as error:
         raise UsageError(f"the sample sheet {error}") from None
+
+
+def _without_placeholders(cells: pd.DataFrame, key: str) -> pd.DataFrame:
+    empty = {name: it for name in cells.columns.drop(key) if (it := placeholders(cells[name])).any()}
+    if empty:
+        tell("dashes", f"A dash was read as no label in {quoted(list(empty), 3)}.")
+    return cells.assign(**{name: cells[name].mask(it, "") for name, it in empty.items()})
 
 
 def _interpret(cells: pd.DataFrame, key: str, is_sequence: bool) -> Reading:

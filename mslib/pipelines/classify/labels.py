@@ -8,6 +8,7 @@ import pandas as pd
 
 from mslib._wording import suggestion
 from mslib.errors import UsageError
+from mslib.io.samples.columns import placeholders
 from mslib.steps.fractions import fraction_places
 
 
@@ -37,7 +38,7 @@ def label_column(design: pd.DataFrame, by: str | None) -> str:
 
 
 def labels_of_samples(design: pd.DataFrame, by: str) -> pd.Series:
-    labels = design[by].groupby(design["sample"].to_numpy())
+    labels = design[by].mask(placeholders(design[by])).groupby(design["sample"].to_numpy())
     if (mixed := labels.nunique() > 1).any():
         raise UsageError(f"the runs of the sample '{mixed.idxmax()}' differ in '{by}'; replicates must share a class")
     return labels.first()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.mz.binning import Bins, bin_peaks, margin
+from mslib.align.mz.fixed_bins import FixedBins, whole_bins
 from mslib.align.mz_blocks import MzBlocks, plan_blocks
+from mslib.errors import UsageError
 from mslib.params.base import Tolerance
+from mslib.params.maldi import PEAK_LIST, MaldiParams, TrimParams
 from mslib.pipelines.matrix import write_matrix_file
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -27,6 +30,7 @@ BLOCK_ROWS = 250_000  # peaks in an m/z block; it bounds a task's memory
 _FILES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
 _TWO_PASSES = 2.2  # margins: one for each pass, and room for the tolerance to grow with m/z
 _STRIDE = 200  # one peak in this many tells the driver where the peaks lie
+_MOST_FIXED_BINS = 100_000  # a task holds a value in each for all its samples
 CELL_COLUMNS = {"feature": "int32", "owner": "int32", "mz": "float64", "intensity": "float64", "filled": "bool"}
 
 
@@ -54,10 +58,23 @@ class Binning:
     method: str = "strict"
     reference_mz: np.ndarray | None = None
     rebins: bool = False  # afterwards, bin all peaks around those that were kept, as a warp's matches need
+    fixed: FixedBins | None = None  # these bins, in the place of the method's; the tolerance is their width
 
     def overlap(self, mz: float) -> float:
         """How far beyond a block's border, in Da, a peak can bear on a bin inside it."""
         return (_TWO_PASSES if self.rebins else 1) * margin(mz, self.tolerance)
+
+
+def range_of_fixed_bins(params: MaldiParams, settled: TrimParams) -> TrimParams:
+    """An end that the user has not set moves to a regular edge: inwards, unless that would lose a list's peaks."""
+    given, width, (low, high) = params.trim, params.bin.width, (settled.mz_min or 0.0, settled.mz_max or 0.0)
+    if (high - low) / width > _MOST_FIXED_BINS:
+        raise UsageError(
+            f"bins of {width:g} Da from m/z {low:g} to {high:g} would be more than {_MOST_FIXED_BINS:,}; raise "
+            "bin.width, or set trim.mz_min and trim.mz_max"
+        )
+    start, stop = whole_bins(low, high, width, origin=given.mz_min, widens=params.spectra.kind == PEAK_LIST)
+    return replace(settled, mz_min=start, mz_max=stop if given.mz_max is None else high)
 
 
 def find_bins(engine: Engine, label: str, files: Sequence[PeakFile], binning: Binning) -> tuple[Bins, np.ndarray]:
@@ -87,7 +104,10 @@ def _split_peaks(blocks: MzBlocks, file: PeakFile) -> Iterator[tuple[int, pd.Dat
 def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFrame) -> np.ndarray:
     order = np.argsort(rows["mz"].to_numpy())
     mz, intensity, owner = (rows[name].to_numpy()[order] for name in ("mz", "intensity", "owner"))
-    binned = bin_peaks(mz, intensity, owner, binning.tolerance, binning.method, binning.reference_mz)
+    if binning.fixed:
+        binned = binning.fixed.binned(mz, owner)
+    else:
+        binned = bin_peaks(mz, intensity, owner, binning.tolerance, binning.method, binning.reference_mz)
     kept = binned.frequent(binning.min_frequency, binning.group_of_owner)
     bins, count = binned.bins.take(kept), np.bincount(binned.member_bin, minlength=len(kept))[kept]
     if binning.rebins:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mslib._warnings import collecting_warnings
 from mslib.errors import InputError, UsageError
+from mslib.io.compounds import CompoundList
 from mslib.io.config import read_config
 from mslib.io.files import download, fs
 from mslib.io.files.fs import PathLike, as_paths
@@ -28,6 +29,7 @@ from mslib.pipelines.maldi.reference import open_maldi, saved_params
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
 from mslib.pipelines.maldi.subset import shared_spots
 from mslib.pipelines.maldi.survey import survey_all
+from mslib.pipelines.molecules.compound_list import given_list, stored_list
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job, run_job
 from mslib.pipelines.subset import subset_option
@@ -49,6 +51,7 @@ def maldi(
     *,
     samples: Sheet | None = None,
     subset: bool = False,
+    compounds: Sheet | None = None,
     reference: Result | PathLike | None = None,
     add: bool = False,
     remove: PathLike | Iterable[PathLike] | None = None,
@@ -70,6 +73,8 @@ def maldi(
         out: The folder or URI of the result.
         samples: A sample sheet with a column `run`. Runs with the same `sample` are replicates, and are averaged.
         subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
+        compounds: A file or DataFrame of names with an m/z, or a formula and adduct, to report for each sample. Without
+            it, the list of the result that is extended, or of the reference, is used.
         reference: An earlier result of this function. Each sample is then measured alone, against that result's
             parameters, reference peaks and features, and no other parameters can be given.
         add: Bring the result in `out` up to date with the inputs, or start one. New and changed spectra are measured
@@ -82,8 +87,8 @@ def maldi(
 
     Returns:
         A Result whose main tables are `peaks` (a row for each value), `consensus`, `spectra`, `mz_warps`,
-        `reference_peaks`, `runs` and `samples`. `add` and `remove` add `updates`. Its folder also holds matrix.tsv
-        and report.html.
+        `reference_peaks`, `runs` and `samples`. `add` and `remove` add `updates`, and `compounds` adds
+        `compounds` and `compound_list`. Its folder also holds matrix.tsv and report.html.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.
@@ -105,13 +110,16 @@ def maldi(
     chosen = preset, read_config(config), settings
     params = resolve(MaldiParams, *chosen, stated)  # before a DataFrame is staged
     if earlier:
-        require_same(earlier, params, may_differ=["matrix.write"])
+        require_same(earlier, params, may_differ=["matrix.write", "compounds."])
         _require_its_reference(earlier, trained)
     sheet, passed_over = stage_sheet(samples, out), list[str]()
     if is_frame(inputs):
         sources = [SpectrumSource(it.path, (it.size, it.modified_ns)) for it in stage_runs(inputs, out, MALDI_REQUIRED)]
     else:
         sources = find_sources(paths, passed_over, sheet) if paths or not earlier else []
+    markers, digest = _list_of_compounds(compounds, earlier or trained)
+    lists = [] if is_frame(compounds) else list(map(fs.absolute, as_paths(compounds)))  # it may lie among the spectra
+    sources, passed_over = [it for it in sources if it.path not in lists], [it for it in passed_over if it not in lists]
     done = _steps_done(sources)
     if trained and done:
         raise UsageError("a reference result takes raw spectra, and these have been processed")
@@ -125,6 +133,7 @@ def maldi(
     options = {
         "samples": sheet,
         **subset_option(subset, sheet),
+        **({"compounds": digest} if markers else {}),
         "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
         **{name: True for name, is_so in (("add", add), ("processed", done)) if is_so},
@@ -137,8 +146,17 @@ def maldi(
     plan = Plan("maldi", out, params, read, options, overwrite, extends=add, could_extend=could_extend)
     inventory = Inventory([with_version(url, version) for url, version in urls.items()] + files, passed_over)
     if add:
-        return run_job(spark, plan, partial(run_update, Update(inventory, earlier, trained, choice, paths, removed)))
-    return run_job(spark, plan, partial(_stages, inventory, trained, choice))
+        return run_job(
+            spark, plan, partial(run_update, Update(inventory, earlier, trained, choice, paths, removed, markers))
+        )
+    return run_job(spark, plan, partial(_stages, inventory, trained, choice, markers))
+
+
+def _list_of_compounds(given: Sheet | None, first: StoredResult | None) -> tuple[CompoundList | None, str | None]:
+    """The list that is given or else inherited, and its digest."""
+    if listed := given_list(given):
+        return listed, listed.digest
+    return (stored_list([first]), first.manifest["options"].get("compounds")) if first else (None, None)
 
 
 def _require_its_reference(earlier: StoredResult, trained: StoredResult | None) -> None:
@@ -176,7 +194,9 @@ def _processed_range(path: str) -> tuple[float, float] | None:
         return None  # it is reported with the other inputs that cannot be read
 
 
-def _stages(inventory: Inventory, trained: StoredResult | None, choice: Choice, job: Job) -> None:
+def _stages(
+    inventory: Inventory, trained: StoredResult | None, choice: Choice, markers: CompoundList | None, job: Job
+) -> None:
     with job.stage("list"):
         listed = inventory.open(job, inventory.sources)
         if "subset" in job.plan.options:
@@ -193,6 +213,6 @@ def _stages(inventory: Inventory, trained: StoredResult | None, choice: Choice, 
         spectra.take_survey(surveys := survey_all(job, listed))
     if not trained:
         choose_steps(choice, spectra)
-    run_stages(job, spectra, trained)
+    run_stages(job, spectra, trained, markers)
     entries = (inventory.entry(spot, facts) for spot, facts in zip(listed, surveys))
     job.recorded["ledger"] = ledger_of_build(entries, spectra.failed).as_json()

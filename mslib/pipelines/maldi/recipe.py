@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from mslib.align.mz.fixed_bins import FixedBins
 from mslib.align.mz.warp import Matches, MzWarp, fit_warp
 from mslib.io.maldi.offset_arrays import StoredSpectrum
 from mslib.io.maldi.spots import Spot, read_spot
@@ -32,6 +33,9 @@ class Recipe:
     @property
     def span(self) -> tuple[float, float]:
         return cast(tuple[float, float], (self.params.trim.mz_min, self.params.trim.mz_max))
+
+    def fixed_bins(self) -> FixedBins | None:
+        return FixedBins.over(*self.span, self.params.bin.width) if self.params.bin.method == "fixed" else None
 
     def first_pass_key(self) -> tuple[object, ...]:
         """What the first pass depends on; a rerun that changes only later steps takes it from the cache."""

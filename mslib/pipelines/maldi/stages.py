@@ -13,12 +13,22 @@ import pandas as pd
 from mslib._wording import counted
 from mslib.align.mz.binning import Bins
 from mslib.errors import UsageError
+from mslib.io.compounds import CompoundList
 from mslib.io.files import fs
-from mslib.params.maldi import MaldiParams
+from mslib.params.base import Tolerance
+from mslib.params.maldi import PEAK_LIST, MaldiParams
 from mslib.pipelines.maldi import spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
-from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
+from mslib.pipelines.maldi.binning import (
+    Binning,
+    PeakFile,
+    find_bins,
+    range_of_fixed_bins,
+    write_cells,
+    write_peak_matrix,
+)
 from mslib.pipelines.maldi.examples import write_examples
+from mslib.pipelines.maldi.markers import report_markers
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, SpectrumSet, batch_size
 from mslib.pipelines.maldi.tasks import Batch
@@ -41,13 +51,15 @@ class Measured(NamedTuple):
     cells: list[str]  # the files of the features' values
 
 
-def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None) -> None:
+def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None, compounds: CompoundList | None) -> None:
     """The spectra have been surveyed."""
     measured = measure(job, spectra, job.plan.params, trained)
     with job.stage("measure"):
         _write_values(job, spectra, measured)
         write_examples(job.draft, spectra, measured.recipe)
     spectra.write()
+    if compounds:
+        report_markers(job, compounds, spectra, measured, trained)
 
 
 def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Measured:
@@ -63,7 +75,7 @@ def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: Stored
             batches, sample_peaks = detect_peaks(job, spectra, recipe, batches)
     with job.stage("bin"):
         features = trained.read("consensus") if trained else None
-        bins = _features(job, spectra, params, sample_peaks) if features is None else features["mz"].to_numpy()
+        bins = _features(job, spectra, recipe, sample_peaks) if features is None else features["mz"].to_numpy()
     with job.stage("measure"):
         work = partial(tasks.measure_batch, recipe, bins, job.draft)
         cells = job.engine.map("Measuring", work, batches, per_task=_batches_in_a_task(job, spectra))
@@ -78,6 +90,8 @@ def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
 
 def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:
     recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
+    if params.bin.method == "fixed":
+        recipe = Recipe(replace(params, trim=range_of_fixed_bins(params, recipe.params.trim)))
     job.estimated |= dict(zip(("trim.mz_min", "trim.mz_max"), recipe.span))
     if params.scale.method != "pqn":
         return recipe
@@ -160,7 +174,12 @@ def _align(
     return [batch.peaks for batch in aligned]
 
 
-def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[PeakFile]) -> Bins:
+def _features(job: Job, spectra: SpectrumSet, recipe: Recipe, files: list[PeakFile]) -> Bins:
+    params, fixed = recipe.params, recipe.fixed_bins()
+    if fixed and params.spectra.kind != PEAK_LIST:
+        _warn_of_narrow_bins(job, spectra, params.bin.width)
+    if fixed and not params.filter.min_frequency:
+        return fixed.bins
     column, share = spectra.group_column(params.filter), params.filter.min_frequency
     share = share if share is not None else _MIN_FREQUENCY_IN_A_GROUP if column else _MIN_FREQUENCY_OVERALL
     job.estimated |= {"filter.by": column or "none", "filter.min_frequency": share}
@@ -172,8 +191,17 @@ def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[P
             raise UsageError(f"bin.reference: the sample '{name}' has no usable spectrum")
         number = spectra.sample_names.index(name)
         around = np.concatenate([read_frame(file.path).query(f"owner == {number}")["mz"] for file in files])
-    binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around)
+    tolerance = Tolerance(params.bin.width, "Da") if fixed else params.bin.tolerance
+    binning = Binning(tolerance, share, groups, params.bin.method, around, fixed=fixed)
     return find_bins(job.engine, "Binning", files, binning)[0]
+
+
+def _warn_of_narrow_bins(job: Job, spectra: SpectrumSet, width: float) -> None:
+    step = np.median((spectra.column("mz_max") - spectra.column("mz_min")) / spectra.column("points"))
+    if width < step:
+        job.warnings.append(
+            f"bin.width is below the {step:.2g} Da between the spectra's points, so many bins are empty."
+        )
 
 
 def _write_values(job: Job, spectra: SpectrumSet, measured: Measured) -> None:

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.mz.binning import Bins
+from mslib.align.mz.fixed_bins import FixedBins
 from mslib.align.mz.warp import Matches, bins_around, match
 from mslib.io.maldi.spots import Spot
+from mslib.params.maldi import PEAK_LIST
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample
@@ -118,10 +120,15 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
     recipe = replace(recipe, kept=kept(draft, batch.first_peaks))
     matches = matches_by_run(read_frame(draft.part_path("mz_warps", batch.number)))
     owners = [sample.number for sample in batch.samples]
-    feature_mz = centres(features)
+    feature_mz, fixed = centres(features), recipe.fixed_bins()
     shape = len(feature_mz), len(owners)
     mz, intensity, filled = np.repeat(feature_mz, shape[1]).reshape(shape), np.full(shape, np.nan), np.ones(shape, bool)
     for column, (sample, own) in enumerate(zip(batch.samples, _by_owner(sample_peaks_path(draft, batch), owners))):
+        if fixed:
+            rows = fixed.index(feature_mz)
+            intensity[:, column] = _sums(recipe, fixed, sample, matches, own)[rows]
+            filled[:, column] = ~np.isin(rows, fixed.index(own[0]))
+            continue
         bins = features if isinstance(features, Bins) else bins_around(*own, features, recipe.params.bin.tolerance)
         rows, at = bins.members(*own)
         if recipe.params.matrix.fill and len(rows) < len(feature_mz):
@@ -134,6 +141,12 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
         path, pd.DataFrame({"feature": rows.astype(np.int32), "owner": np.array(owners, np.int32)[columns], **cells})
     )
     return path
+
+
+def _sums(recipe: Recipe, fixed: FixedBins, sample: Sample, matches: Mapping[str, Matches], found: Curve) -> np.ndarray:
+    if recipe.params.spectra.kind == PEAK_LIST:
+        return fixed.sums(*found)
+    return fixed.profile_sums(*recipe.sample_spectrum(sample.spots, matches))
 
 
 def _heights_at(

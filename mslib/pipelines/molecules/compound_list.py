@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from mslib.errors import InputError, UsageError
@@ -41,7 +42,7 @@ def stored_list(results: Sequence[StoredResult]) -> CompoundList | None:
     try:
         lists = [it.read(TABLE) for it in results if TABLE in it.tables]
     except InputError as error:
-        raise UsageError(f"{error}. Give the list again with mslib lcms --add --compounds.") from None
+        raise UsageError(f"{error}. Give the list again with --add --compounds.") from None
     if not lists:
         return None
     ions = pd.concat([it.assign(entry=it["entry"] * len(lists) + at) for at, it in enumerate(lists)])
@@ -93,9 +94,14 @@ def with_tolerances(job: Job, ions: pd.DataFrame | None, params: CompoundParams)
     precision = job.estimated.get("detect", {}).get("mz_error_ppm") or 0.0  # a single run has no spread
     estimate = Tolerance(round(max(_MIN_PPM, _SPREADS * spread, precision), 1), "ppm")
     estimated = job.estimated.setdefault("compounds", {"mz_tolerance": str(estimate)})
-    mz = (params.mz_tolerance or Tolerance.parse(estimated["mz_tolerance"])).at(ions["mz"])
-    mz = mz if params.mz_tolerance else mz + ions["mz_rounding"]
-    return job.engine.share(ions.fillna({"mz_tolerance": mz, "rt_tolerance": params.rt_tolerance}))
+    ions = filled_tolerances(ions, params.mz_tolerance, Tolerance.parse(estimated["mz_tolerance"]).at(ions["mz"]))
+    return job.engine.share(ions.fillna({"rt_tolerance": params.rt_tolerance}))
+
+
+def filled_tolerances(ions: pd.DataFrame, given: Tolerance | None, estimate: Any, widest: Any = np.inf) -> pd.DataFrame:
+    """An entry's own comes first, and then the one `given`. The estimate, in Da, is widened for a rounded m/z."""
+    width = given.at(ions["mz"]) if given else (estimate + ions["mz_rounding"]).clip(upper=widest)
+    return ions.fillna({"mz_tolerance": width})
 
 
 def listed_anchors(text: str, ions: pd.DataFrame | None) -> list[Anchor]:

@@ -67,7 +67,7 @@ class Addition(NamedTuple):
 
     def _on_features(self) -> list[str]:
         samples, params = len(self.spectra.sample_names), self.measured.recipe.params
-        if samples < _FEWEST_SAMPLES:
+        if samples < _FEWEST_SAMPLES or params.bin.method == "fixed":
             return []
         binning = Binning(params.bin.tolerance, _FREQUENT, np.zeros(samples, np.int64))
         bins, counts = find_bins(self.aside.engine, "Comparing peaks", self.measured.peaks, binning)

@@ -45,8 +45,8 @@ def write_tables(
     warps = [read_frames(paths[at : at + _BATCHES_IN_A_PART]) for at in range(0, len(paths), _BATCHES_IN_A_PART)]
     measured_before = set(regrouping.measured["run"]) - set(changes.added)
     update_by_run(job.draft, earlier, "mz_warps", warps, measured_before.union(changes.removed))
-    _write_by_sample(job, earlier, "bayes_periods", regrouping, addition)
-    _write_by_sample(job, earlier, "bayes_fits", regrouping, addition, PLOTTED_SAMPLES)
+    write_by_sample(job, earlier, "bayes_periods", regrouping, addition)
+    write_by_sample(job, earlier, "bayes_fits", regrouping, addition, PLOTTED_SAMPLES)
     _write_examples(job, earlier, {*changes.removed, *changes.replaced}, addition, damaged)
     usable = sheet[[changes.after.runs[run].state == USED for run in sheet["run"]]]
     job.summary.append(
@@ -102,7 +102,7 @@ def _write_values(
     return len(consensus)
 
 
-def _write_by_sample(
+def write_by_sample(
     job: Job,
     earlier: StoredResult,
     table: str,

@@ -9,9 +9,11 @@ import pandas as pd
 
 from mslib._wording import counted, some
 from mslib.errors import MslibError
+from mslib.io.compounds import CompoundList
 from mslib.io.maldi.spots import Spot
 from mslib.params.resolve import as_settings
 from mslib.pipelines.growth.changes import Changes
+from mslib.pipelines.growth.ledger import USED
 from mslib.pipelines.growth.review import require_unchanged
 from mslib.pipelines.growth.sheet import relabelled
 from mslib.pipelines.maldi.choice import Choice, choose_steps
@@ -28,7 +30,7 @@ from mslib.results.store import StoredResult
 if TYPE_CHECKING:
     from mslib.pipelines.maldi.growth.addition import Addition
 
-_MENDABLE = (MATRIX, REPORT, "example_spectra/")
+_MENDABLE = (MATRIX, REPORT, "example_spectra/", "compounds/", "compound_list/")
 
 
 class Update(NamedTuple):
@@ -38,6 +40,7 @@ class Update(NamedTuple):
     choice: Choice
     named: Sequence[str]
     remove: Sequence[str]
+    compounds: CompoundList | None
 
 
 class _Outcome(NamedTuple):
@@ -54,14 +57,15 @@ def run_update(update: Update, job: Job) -> None:
     with job.stage("list"):
         intake = Intake(job, update.inventory, earlier, update.named, update.remove)
     if earlier is None:
-        _start(job, intake, update.trained, update.choice)
+        _start(job, intake, update.trained, update.choice, update.compounds)
         return
     before = earlier.read("samples")
-    changes, sheet, regrouping, addition = _measure(job, intake, earlier, before)
+    changes, sheet, regrouping, addition = outcome = _measure(job, intake, earlier, before)
     labelled = relabelled(before, sheet)
     job.changes_values = bool(changes.changes_values or labelled or set(damaged) & _files_of_analyses(earlier))
     is_same = changes.after.as_json() == earlier.manifest.get("ledger") and not (job.changes_values or damaged)
-    if is_same and as_settings(job.plan.params) == earlier.manifest["parameters"]:
+    is_searched_again = bool(update.compounds) and _asks_for_a_new_search(job, earlier, damaged)
+    if is_same and not is_searched_again and as_settings(job.plan.params) == earlier.manifest["parameters"]:
         raise NothingChanged
     from mslib.pipelines.maldi.growth.tables import write_tables
 
@@ -77,7 +81,38 @@ def run_update(update: Update, job: Job) -> None:
     if addition:
         addition.summarise(job, earlier)
     job.estimated |= earlier.manifest["estimated"]
+    if update.compounds:
+        from mslib.pipelines.maldi.growth.markers import update_markers
+
+        with job.stage("compounds"):
+            others = _measure_others(job, intake, earlier, outcome) if is_searched_again else None
+            measured = [it for it in (others, addition) if it]
+            update_markers(job, earlier, update.compounds, regrouping, measured, is_searched_again)
     changes.record(job, earlier, {"relabelled": labelled})
+
+
+def _asks_for_a_new_search(job: Job, earlier: StoredResult, damaged: Sequence[str]) -> bool:
+    key = "compounds.mz_tolerance"
+    return (
+        job.plan.options["compounds"] != earlier.manifest["options"].get("compounds")
+        or as_settings(job.plan.params)[key] != earlier.manifest["parameters"].get(key)
+        or any(name.startswith("compounds/") for name in damaged)
+    )
+
+
+def _measure_others(job: Job, intake: Intake, earlier: StoredResult, outcome: _Outcome) -> Addition | None:
+    """The samples that the update leaves as they are. The result keeps only those of their peaks that are features."""
+    from mslib.pipelines.maldi.growth.addition import Unusable, measure_addition
+
+    changes, sheet, regrouping, _ = outcome
+    usable = sheet[[changes.after.runs[run].state == USED for run in sheet["run"]]]
+    if (rows := usable[~usable["run"].isin(regrouping.measured["run"])]).empty:
+        return None
+    found = _replicates(intake, changes, rows, "the compounds have to be sought in {} too")
+    try:
+        return measure_addition(job, earlier, found, rows, changes)
+    except Unusable as error:
+        raise _refusal(changes, error.causes) from None
 
 
 def _files_of_analyses(stored: StoredResult) -> set[str]:
@@ -95,7 +130,9 @@ def _mendable_damage(stored: StoredResult) -> list[str]:
     return damaged
 
 
-def _start(job: Job, intake: Intake, trained: StoredResult | None, choice: Choice) -> None:
+def _start(
+    job: Job, intake: Intake, trained: StoredResult | None, choice: Choice, compounds: CompoundList | None
+) -> None:
     """The first night: a build, in which a copy of a spectrum is not a run."""
     changes = intake.changes()
     sheet = sheet_after(None, job.plan.options["samples"], changes, intake.listed(changes))
@@ -108,7 +145,7 @@ def _start(job: Job, intake: Intake, trained: StoredResult | None, choice: Choic
     job.start_spark()
     from mslib.pipelines.maldi.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
 
-    run_stages(job, spectra, trained)
+    run_stages(job, spectra, trained, compounds)
     changes = Changes(changes.before, ledger_of_build(changes.after.entries, spectra.failed))
     job.left_out.clear()  # the changes name them too
     changes.summarise(job)
@@ -128,27 +165,31 @@ def _measure(job: Job, intake: Intake, earlier: StoredResult, before: pd.DataFra
 
         entries, rows = changes.after.runs, regrouping.measured
         try:
-            addition = measure_addition(job, earlier, _replicates(intake, changes, rows), rows, changes)
+            why = "the replicates of {} have changed, so they have to be averaged again"
+            addition = measure_addition(job, earlier, _replicates(intake, changes, rows, why), rows, changes)
             return _Outcome(changes, sheet, regrouping, addition)
         except Unusable as error:
             new = {
                 run: cause for run, cause in error.causes.items() if run in changes.read and intake.is_new(entries[run])
             }
             if not new:
-                run, cause = next(iter(error.causes.items()))
-                raise MslibError(
-                    f"{entries[run].path}: {cause}. Nothing was changed; --remove {run} takes it out."
-                ) from None
+                raise _refusal(changes, error.causes) from None
             causes |= {entries[run].path: cause for run, cause in new.items()}
 
 
-def _replicates(intake: Intake, changes: Changes, rows: pd.DataFrame) -> list[tuple[Spot, Facts]]:
+def _refusal(changes: Changes, causes: dict[str, str]) -> MslibError:
+    run, cause = next(iter(causes.items()))
+    return MslibError(f"{changes.after.runs[run].path}: {cause}. Nothing was changed; --remove {run} takes it out.")
+
+
+def _replicates(intake: Intake, changes: Changes, rows: pd.DataFrame, why: str) -> list[tuple[Spot, Facts]]:
+    """`why` they are needed has a place for the samples' names."""
     entries = [changes.after.runs[run] for run in rows["run"]]
     found = intake.spectra(entries)
     if lost := [(entry, sample) for entry, sample in zip(entries, rows["sample"]) if entry.run not in found]:
         samples, paths = some(sorted({f"'{sample}'" for _, sample in lost})), some((it.path for it, _ in lost), 3)
         raise MslibError(
-            f"the replicates of {samples} have changed, so they have to be averaged again, but these files are gone "
+            f"{why.format(samples)}, but these files are gone "
             f"or no longer hold their spectra: {paths}. Nothing was changed. Give them among the inputs, wherever they "
             f"are now, or take their runs out with --remove {some((it.run for it, _ in lost), 3).replace(',', '')}."
         )
