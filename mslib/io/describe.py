@@ -24,7 +24,7 @@ from mslib.io.raw import runs
 from mslib.io.xml import xml_scan
 
 if TYPE_CHECKING:
-    from mslib.io.tables.layout import Layout
+    from mslib.io.tables.delimited import Layout
 
 Description = dict[str, Any]
 
@@ -73,13 +73,19 @@ def _describe_spectra(path: str) -> Description:
             except InputError as error:
                 errors.append(error)
                 continue
-            facts = {"format": spot.format, "ms1_spectra": 1, "ms1_intensity": float(intensity.sum())}
+            facts = {
+                "format": spot.format,
+                "ms1_spectra": 1,
+                "ms1_intensity": float(intensity.sum()),
+                "points": len(mz),
+            }
             members.append(facts | _range("mz", [*mz[:1].tolist(), *mz[-1:].tolist()]) | {"notes": Counter(notes)})
     if not members:
         raise errors[0]
     totals, lost = _totals(members), Counter(f"spectra that cannot be read ({it.cause})" for it in errors)
     formats = ", ".join(sorted({one["format"] for one in members}))
-    return totals | {"format": formats, "notes": totals["notes"] | dict(lost)}
+    points = max(one["points"] for one in members)
+    return totals | {"format": formats, "points": points, "notes": totals["notes"] | dict(lost)}
 
 
 def _describe_dataframe(path: str) -> Description | None:

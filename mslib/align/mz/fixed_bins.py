@@ -28,12 +28,12 @@ class FixedBins(NamedTuple):
         low, high = self.edges[:-1], self.edges[1:]
         return Bins(((low + high) / 2).round(_DECIMALS), low, np.append(np.nextafter(high[:-1], 0), high[-1]))
 
-    def index(self, mz: np.ndarray) -> np.ndarray:
+    def bin_of(self, mz: np.ndarray) -> np.ndarray:
         """The bin of each m/z, or -1."""
         return np.where(mz <= self.edges[-1], np.searchsorted(self.edges[:-1], mz, side="right") - 1, -1)
 
     def sums(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
-        return np.bincount(self.index(mz) + 1, intensity, len(self.edges))[1:]
+        return np.bincount(self.bin_of(mz) + 1, intensity, len(self.edges))[1:]
 
     def profile_sums(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
         """NaN in the bins that the spectrum does not reach."""
@@ -42,7 +42,7 @@ class FixedBins(NamedTuple):
 
     def binned(self, mz: np.ndarray, owner: np.ndarray) -> Binned:
         """As `bin_peaks`."""
-        members = np.column_stack([self.index(mz), owner])
+        members = np.column_stack([self.bin_of(mz), owner])
         return Binned(self.bins, *np.unique(members[members[:, 0] >= 0], axis=0).T)
 
 

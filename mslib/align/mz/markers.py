@@ -27,22 +27,23 @@ def find_markers(ions: pd.DataFrame, peaks: pd.DataFrame, owners: np.ndarray, is
 
     def matches(sought: pd.DataFrame) -> pd.DataFrame:
         pairs = match_ions(sought, peaks[["feature_id", "mz"]]).rename(columns={"feature_id": "peak"})
-        return pairs.assign(owner=owner[pairs["peak"]])
+        peak, ion = pairs["peak"].to_numpy(), pairs["ion"].to_numpy() % len(ions)
+        isotope = is_resolved & _follow_an_isotope(owner, mz, height, peak, charge[ion])
+        return pairs.assign(owner=owner[peak], isotope=isotope)
 
     def share_found(sought: pd.DataFrame) -> np.ndarray:
-        """In each cell, of the copies of the list that `sought` consists of."""
-        hits = matches(sought).drop_duplicates(["owner", "ion"])
+        """In each cell, of the copies of the list that `sought` consists of. Isotopes do not count."""
+        hits = matches(sought).query("not isotope").drop_duplicates(["owner", "ion"])
         counts = hits.groupby([hits["owner"], hits["ion"] % len(ions)]).size()
         return counts.reindex(cells, fill_value=0).to_numpy() * len(ions) / len(sought)
 
     pairs = matches(ions)
     peak, ion = pairs["peak"].to_numpy(), pairs["ion"].to_numpy()
-    isotope = is_resolved & _follow_an_isotope(owner, mz, height, peak, charge[ion])
     is_far = is_resolved & (np.abs(mz[peak] - ions["mz"].to_numpy()[ion]) * charge[ion] > HALFWAY)
     is_shared = pairs.assign(name=ions["name"].to_numpy()[ion]).groupby("peak")["name"].transform("nunique") > 1
     by_cell = pairs.groupby(["owner", "ion"])["peak"]
-    ambiguous = (by_cell.transform("size") > 1) | is_shared | isotope | is_far
-    pairs = pairs.assign(rank=by_cell.cumcount() + 1, isotope=isotope, ambiguous=ambiguous)
+    ambiguous = (by_cell.transform("size") > 1) | is_shared | pairs["isotope"] | is_far
+    pairs = pairs.assign(rank=by_cell.cumcount() + 1, ambiguous=ambiguous)
 
     has_heavier = is_resolved & (share_found(ions.assign(mz=ions["mz"] + _DEAMIDATION / charge)) > 0)
     rows = cells.to_frame(index=False).assign(

@@ -15,7 +15,6 @@ import pandas as pd
 
 from mslib._wording import counted
 from mslib.align.compounds import match_ions, names_of
-from mslib.align.gap_fill import OUTSIDE, REASONS
 from mslib.align.mz.markers import HALFWAY, find_markers
 from mslib.io.compounds import CompoundList
 from mslib.params.base import Tolerance
@@ -37,8 +36,9 @@ _RESOLVED_PPM, _UNRESOLVED_PPM = 100.0, 1000.0  # the least tolerances: what ext
 _WIDEST_RESOLVED = 0.3  # Da
 _SPREADS = 3  # of the spectra's calibration errors
 _HIGHEST_RESOLVED_MZ = 6000.0  # a peak list that goes further is from linear mode
-_HIGH_DECOY_RATE = 0.3
+_ABOVE_CHANCE = 1.5  # times the decoys' rate, below which a list is not credible
 _BATCHES_IN_A_TASK = 8
+_OUTSIDE = "outside the m/z range"
 
 
 class Search(NamedTuple):
@@ -106,7 +106,7 @@ def _name_features(draft: Draft, ions: pd.DataFrame, recipe: Recipe) -> pd.DataF
     """Gives the ions with their nearest feature. A fixed bin is named by the listed m/z values that it holds."""
     consensus, sought = draft.view().read("consensus"), ions
     if fixed := recipe.fixed_bins():
-        centres = np.append(fixed.bins.mz, np.inf)[fixed.index(ions["mz"].to_numpy())]
+        centres = np.append(fixed.bins.mz, np.inf)[fixed.bin_of(ions["mz"].to_numpy())]
         sought = ions.assign(mz=centres, mz_tolerance=recipe.params.bin.width / 2)
     features = consensus[["feature_id", "mz"]]
     draft.write("consensus", consensus.assign(name=names_of(sought, features)))
@@ -135,7 +135,7 @@ def _write_part(draft: Draft, shared: Shared[Search], recipe: Recipe, feature_mz
     peaks = read_frame(batch.peaks).sort_values(["owner", "mz"], ignore_index=True)
     peaks["height"] = peaks["intensity"] ** (2 if recipe.params.transform.method == "sqrt" else 1)
     if fixed := recipe.fixed_bins():
-        peaks["feature"] = pd.Index(fixed.index(feature_mz)).get_indexer(fixed.index(peaks["mz"].to_numpy()))
+        peaks["feature"] = pd.Index(fixed.bin_of(feature_mz)).get_indexer(fixed.bin_of(peaks["mz"].to_numpy()))
     else:
         cells = read_frame(batch.cells, ["feature", "owner", "mz", "filled"])
         peaks = peaks.merge(cells[~cells["filled"]], how="left")
@@ -147,7 +147,7 @@ def _write_part(draft: Draft, shared: Shared[Search], recipe: Recipe, feature_mz
         mz=found["mz"],
         intensity=found["intensity"],
         filled=False,
-        reason=rows["reason"].where((rows["peak"] >= 0) | listed["mz"].between(*recipe.span), REASONS[OUTSIDE]),
+        reason=rows["reason"].where((rows["peak"] >= 0) | listed["mz"].between(*recipe.span), _OUTSIDE),
         mz_listed=listed["mz"],
         mz_error=1e6 * (found["mz"] / listed["mz"] - 1),
     )
@@ -156,32 +156,31 @@ def _write_part(draft: Draft, shared: Shared[Search], recipe: Recipe, feature_mz
 
 def sum_up(job: Job) -> None:
     """Of the whole table."""
-    columns = ["entry", "rank", "intensity", "ambiguous", "isotope", "decoy_rate"]
-    parts = (
-        it[it["rank"] == 1].assign(found=it["intensity"].notna()) for it in job.draft.view().parts("compounds", columns)
-    )
-    sums = pd.concat(it.groupby("entry")[["rank", "found", "ambiguous", "isotope", "decoy_rate"]].sum() for it in parts)
-    entries = sums.groupby("entry").sum().rename(columns={"rank": "samples"})
+    parts = job.draft.view().parts("compounds", ["entry", "rank", "intensity", "ambiguous", "isotope", "decoy_rate"])
+    entries = pd.concat(map(_counts, parts)).groupby("entry").sum()
     total, found = entries.sum(), int((entries["found"] > 0).sum())
-    everywhere, rate = int((entries["found"] == entries["samples"]).sum()), total["decoy_rate"] / total["samples"]
+    everywhere = int((entries["found"] == entries["samples"]).sum())
+    share, rate = (total["found"] - total["isotope"]) / total["samples"], total["decoy_rate"] / total["samples"]
     counts = {"found": found, "everywhere": everywhere, "ambiguous": int((entries["ambiguous"] > 0).sum())}
     job.estimated["listed"] |= counts | {"entries": len(entries), "decoy_rate": rate}
     job.summary.append(
-        f"Of {counted(len(entries), 'listed compound')}, {found:,} were found, {everywhere:,} of them in every sample. "
-        f"The average sample has {total['found'] / total['samples']:.0%} of them, and {rate:.0%} of the decoy masses."
+        f"Of {counted(len(entries), 'listed compound')}, {found:,} {'was' if found == 1 else 'were'} found, {everywhere:,} of them "
+        f"in every sample. "
+        f"{'Isotopes of other ions aside, the' if job.estimated['listed']['resolved'] else 'The'} average sample has "
+        f"{share:.0%} of the list, and {rate:.0%} of the decoy masses."
     )
     if total["ambiguous"]:
         job.summary.append(
-            f"Ambiguous matches: {total['ambiguous']:,.0f} of {total['found']:,.0f}, of which {total['isotope']:,.0f} may "
-            "be an isotope of a lighter ion."
+            f"Ambiguous matches: {total['ambiguous']:,.0f} of {total['found']:,.0f}, of which {total['isotope']:,.0f} "
+            "may be an isotope of a lighter ion."
         )
-    if total["found"] <= total["decoy_rate"]:
-        outcome = "The list matches no more often than decoy masses do" if found else "No listed compound was found"
+    if share <= _ABOVE_CHANCE * rate:
+        outcome = "The list matches hardly more often than decoy masses do" if found else "No listed compound was found"
         job.warnings.append(
             f"{outcome}. Check the list, and widen compounds.mz_tolerance if the spectra are poorly calibrated."
         )
-    elif rate > _HIGH_DECOY_RATE:
-        job.warnings.append(
-            f"{rate:.0%} of the decoy masses match a peak, so a weak match may well be chance. Compare the "
-            "intensities, or detect fewer peaks."
-        )
+
+
+def _counts(rows: pd.DataFrame) -> pd.DataFrame:
+    best = rows.assign(samples=1, found=rows["intensity"].notna())[rows["rank"] == 1]
+    return best.groupby("entry")[["samples", "found", "ambiguous", "isotope", "decoy_rate"]].sum()

@@ -125,9 +125,9 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
     mz, intensity, filled = np.repeat(feature_mz, shape[1]).reshape(shape), np.full(shape, np.nan), np.ones(shape, bool)
     for column, (sample, own) in enumerate(zip(batch.samples, _by_owner(sample_peaks_path(draft, batch), owners))):
         if fixed:
-            rows = fixed.index(feature_mz)
+            rows = fixed.bin_of(feature_mz)
             intensity[:, column] = _sums(recipe, fixed, sample, matches, own)[rows]
-            filled[:, column] = ~np.isin(rows, fixed.index(own[0]))
+            filled[:, column] = ~np.isin(rows, fixed.bin_of(own[0]))
             continue
         bins = features if isinstance(features, Bins) else bins_around(*own, features, recipe.params.bin.tolerance)
         rows, at = bins.members(*own)

@@ -83,8 +83,8 @@ SECTION = Section(
         Listing(
             "Markers in figures",
             "Each line counts the samples that have the marker, those in which it is ambiguous, and those that would "
-            f"match by chance, judged by decoy masses near it. The error is the median. Of a long list, the "
-            f"{_MOST_MARKERS} commonest are shown.",
+            "match by chance, isotopes aside, judged by decoy masses near it. The error is the median. "
+            f"Of a long list, the {_MOST_MARKERS} commonest are shown.",
             _markers,
         ),
     ),

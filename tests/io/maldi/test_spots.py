@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mslib import inspect
 from mslib.errors import InputError
 from mslib.io.export.mzml import write_mzml
 from mslib.io.files import archives, limits
@@ -259,6 +260,9 @@ def test_addresses(server, spots, tmp_path):
         "two words": [1, 5, 2],
     }
     assert "secret" not in repr(found)
+    described = inspect(f"{server}/{name}" for name in names)
+    assert [it.get("ms1_intensity") for it in described] == [8, 7, 8, None, None]
+    assert "secret" not in repr(described)
 
 
 def test_damaged_files_end_in_data_or_our_own_error(spots, tmp_path):

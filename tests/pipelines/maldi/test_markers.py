@@ -79,8 +79,8 @@ def test_a_peak_list_keeps_isotopes_and_deamidated_forms_apart(no_jvm, tmp_path)
     assert table["reason"].dropna().to_dict() == {"deamidated": "only 1 Da heavier"}
 
 
-def test_calf_parchment_has_the_markers_of_cattle(no_jvm, data, tmp_path):
-    folder = data / "maldi/zooms_parchment"
+def test_calf_parchment_has_the_markers_of_cattle(no_jvm, real_data, tmp_path):
+    folder = real_data("maldi/zooms_parchment")
     cattle = pd.read_csv(folder / "cattle_markers.csv")
     listed = pd.concat([cattle, cattle.assign(name="shifted", mz=cattle["mz"] + 7.5)])
     result = maldi(no_jvm, folder / "spectra", tmp_path, samples=folder / "samples.csv", compounds=listed)
