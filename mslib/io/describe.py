@@ -24,7 +24,7 @@ from mslib.io.raw import runs
 from mslib.io.xml import xml_scan
 
 if TYPE_CHECKING:
-    from mslib.io.tables.delimited import Layout
+    from mslib.io.tables.layout import TableLayout
 
 Description = dict[str, Any]
 
@@ -45,7 +45,7 @@ def is_known(path: str) -> bool:
             discover.is_run(path)
             or table_format(path) is not None
             or identifications.is_identification_file(path)
-            or (names.extension(path) in names.TABLES and _is_text_spectrum(path, any_headings=False))
+            or (names.extension(path) in names.TABLES and _is_text_spectrum(path))
             or is_spectrum_file(path)
         )
     except InputError:
@@ -177,16 +177,15 @@ def _totals(members: list[Description]) -> Description:
     }
 
 
-def _is_text_spectrum(path: str, any_headings: bool = True) -> bool:
-    """At a glance. A sample sheet has two columns too, so in a folder their headings count."""
+def _is_text_spectrum(path: str) -> bool:
     if not (layout := _layout(path)) or _has_column(layout, "rt"):
         return False
-    if layout.width == 2 and (any_headings or layout.header is None):
+    if layout.width == 2 and (layout.header is None or is_spectrum_file(path)):
         return True
     return _has_column(layout, "mz") and layout.width <= 3
 
 
-def _layout(path: str) -> Layout | None:
+def _layout(path: str) -> TableLayout | None:
     from mslib.io.tables.delimited import read_layout
 
     try:
@@ -195,7 +194,7 @@ def _layout(path: str) -> Layout | None:
         return None
 
 
-def _has_column(layout: Layout, role: str) -> bool:
+def _has_column(layout: TableLayout, role: str) -> bool:
     from mslib.io.features.feature_tables import SPELLINGS
     from mslib.io.tables.table import find_column
 

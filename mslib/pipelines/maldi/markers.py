@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,15 +21,13 @@ from mslib.params.base import Tolerance
 from mslib.params.maldi import PEAK_LIST, REFLECTOR, MaldiParams
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
+from mslib.pipelines.maldi.tasks import Measured
 from mslib.pipelines.molecules.compound_list import TABLE, filled_tolerances
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, StoredResult, read_frame
 from mslib.spark.shelf import Shared
 from mslib.spectrum.noise import mad
-
-if TYPE_CHECKING:
-    from mslib.pipelines.maldi.stages import Measured
 
 # The constants are empirical.
 _RESOLVED_PPM, _UNRESOLVED_PPM = 100.0, 1000.0  # the least tolerances: what external calibration commonly leaves
@@ -163,11 +161,10 @@ def sum_up(job: Job) -> None:
     share, rate = (total["found"] - total["isotope"]) / total["samples"], total["decoy_rate"] / total["samples"]
     counts = {"found": found, "everywhere": everywhere, "ambiguous": int((entries["ambiguous"] > 0).sum())}
     job.estimated["listed"] |= counts | {"entries": len(entries), "decoy_rate": rate}
+    start = "Isotopes of other ions aside, the" if job.estimated["listed"]["resolved"] else "The"
     job.summary.append(
-        f"Of {counted(len(entries), 'listed compound')}, {found:,} {'was' if found == 1 else 'were'} found, {everywhere:,} of them "
-        f"in every sample. "
-        f"{'Isotopes of other ions aside, the' if job.estimated['listed']['resolved'] else 'The'} average sample has "
-        f"{share:.0%} of the list, and {rate:.0%} of the decoy masses."
+        f"Found {found:,} of {counted(len(entries), 'listed compound')}, {everywhere:,} of them in every sample. "
+        f"{start} average sample has {share:.0%} of the list, and {rate:.0%} of the decoy masses."
     )
     if total["ambiguous"]:
         job.summary.append(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ from mslib.pipelines.maldi.examples import write_examples
 from mslib.pipelines.maldi.markers import report_markers
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, SpectrumSet, batch_size
-from mslib.pipelines.maldi.tasks import Batch
+from mslib.pipelines.maldi.tasks import Batch, Measured
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frame
@@ -41,14 +40,6 @@ FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
-
-
-class Measured(NamedTuple):
-    recipe: Recipe
-    batches: list[Batch]
-    peaks: list[PeakFile]  # all that were detected in the samples
-    feature_mz: np.ndarray
-    cells: list[str]  # the files of the features' values
 
 
 def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None, compounds: CompoundList | None) -> None:

@@ -37,6 +37,14 @@ class Aligned(NamedTuple):
     runs: list[dict[str, Any]]
 
 
+class Measured(NamedTuple):
+    recipe: Recipe
+    batches: list[Batch]
+    peaks: list[PeakFile]  # all that were detected in the samples
+    feature_mz: np.ndarray
+    cells: list[str]  # the files of the features' values
+
+
 def median_spectrum(recipe: Recipe, spots: Sequence[Spot]) -> Curve:
     return scaling.average(((it.mz, it.intensity) for it in map(recipe.corrected, spots)), "median")
 

@@ -16,8 +16,9 @@ from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.maldi.binning import Binning, find_bins
 from mslib.pipelines.maldi.reference import saved_params
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
-from mslib.pipelines.maldi.stages import Measured, measure
+from mslib.pipelines.maldi.stages import measure
 from mslib.pipelines.maldi.survey import Facts
+from mslib.pipelines.maldi.tasks import Measured
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, StoredResult, part_name
