@@ -26,7 +26,9 @@ DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
         "warp.tolerance": "0.3Da",
         "bin.tolerance": "0.15Da",
     },
-    PEAK_LIST: {
+    PEAK_LIST: {  # the tolerances are learnt from the lists
+        "transform.method": "none",
+        "scale.method": "none",
         "smooth.method": "none",
         "baseline.method": "none",
         "peaks.snr": 0.0,
@@ -34,6 +36,7 @@ DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
         "matrix.fill": False,
     },
 }
+FOR_PROFILES = ("smooth.method", "baseline.method", "peaks.snr", "peaks.half_window", "matrix.fill")  # lists skip them
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class PeakParams:
     snr: float = setting(2.0, "Minimum signal-to-noise ratio of a peak", low=0)
     half_window: int = setting(
         20,
-        "A peak must be the highest point within this many points on either side; use 0 for centroided spectra",
+        "A peak must be the highest point within this many points on either side",
         low=0,
         high=100_000,
     )
@@ -153,7 +156,7 @@ class FilterParams:
     min_frequency: float | None = setting(
         None,
         "Keep an m/z bin if it has a peak in this share of the samples of any one group; `auto` is 0.5 with groups "
-        "and 0.25 without",
+        "and 0.25 without, or 0.01 for peak lists",
         low=0,
         high=1,
     )
@@ -180,6 +183,10 @@ class MaldiParams:
     filter: FilterParams = field(default_factory=FilterParams)
     matrix: MaldiMatrixParams = field(default_factory=MaldiMatrixParams)
     bayes: BayesParams = field(default_factory=BayesParams)
+
+    @property
+    def takes_peak_lists(self) -> bool:
+        return self.spectra.kind == PEAK_LIST
 
 
 def _check_width(section: str, tolerance: Tolerance) -> None:

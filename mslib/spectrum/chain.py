@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib.params.maldi import BaselineParams, MaldiParams, PeakParams, SmoothParams
-from mslib.spectrum import baseline, noise, peaks, scaling, smoothing
+from mslib.spectrum import baseline, noise, peak_list, peaks, scaling, smoothing
 from mslib.spectrum.scaling import Curve
 from mslib.spectrum.supersmoother import supersmoother
 
@@ -74,6 +74,8 @@ def correct(
 ) -> Corrected:
     """Trim, transform, smooth, remove the baseline and scale."""
     mz, intensity = trim(mz, intensity, params.trim.mz_min, params.trim.mz_max)
+    if params.takes_peak_lists:
+        return _scaled_list(mz, intensity, params, pqn_reference)
     smoothed = smooth(scaling.transform(intensity, params.transform.method), params.smooth)
     background = estimate_baseline(mz, smoothed, params.baseline)
     signal = smoothed - background
@@ -85,6 +87,12 @@ def correct(
     return Corrected(mz, smoothed, background, scale, signal)
 
 
+def _scaled_list(mz: np.ndarray, intensity: np.ndarray, params: MaldiParams, pqn_reference: Curve | None) -> Corrected:
+    mz, heights = peak_list.listed(mz, scaling.transform(intensity, params.transform.method))
+    scale = peak_list.divisor((mz, heights), params.scale.method, pqn_reference, params.warp.tolerance)
+    return Corrected(mz, heights, np.zeros(len(mz)), scale, heights / (scale or 1.0))
+
+
 def estimate_noise(mz: np.ndarray, intensity: np.ndarray, params: PeakParams) -> float | np.ndarray:
     return noise.mad(intensity) if params.noise == "mad" else supersmoother(mz, intensity)
 
@@ -94,13 +102,20 @@ def find_peaks(intensity: np.ndarray, level: float | np.ndarray, params: PeakPar
     return peaks.local_maxima(intensity, params.half_window, params.snr * level)
 
 
+def detect(mz: np.ndarray, intensity: np.ndarray, params: MaldiParams) -> tuple[float | np.ndarray, np.ndarray]:
+    """The noise of a corrected spectrum, and the indices of its peaks. A list has only peaks."""
+    if params.takes_peak_lists:
+        return 0.0, np.arange(len(mz))
+    level = estimate_noise(mz, intensity, params.peaks)
+    return level, find_peaks(intensity, level, params.peaks)
+
+
 def process(
     mz: np.ndarray, intensity: np.ndarray, params: MaldiParams, pqn_reference: Curve | None = None
 ) -> ProcessedSpectrum:
     """All the steps that need no other spectrum."""
     mz, smoothed, background, _, signal = correct(mz, intensity, params, pqn_reference)
-    level = estimate_noise(mz, signal, params.peaks) + np.zeros(len(mz))
-    found = find_peaks(signal, level, params.peaks)
+    level, found = detect(mz, signal, params)
     if params.peaks.monoisotopic:
         found = found[peaks.monoisotopic(mz[found], signal[found])]
-    return ProcessedSpectrum(mz, smoothed, background, signal, level, found)
+    return ProcessedSpectrum(mz, smoothed, background, signal, level + np.zeros(len(mz)), found)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from operator import attrgetter
@@ -18,7 +18,7 @@ from mslib.io.files import archives, download, fs, names, unread
 from mslib.io.files.discover import InputFile, find_inputs, name_runs
 from mslib.io.files.streams import Unreadable
 from mslib.io.maldi import bruker_flex, offset_arrays, spots, text
-from mslib.io.maldi.spots import TABLE, Spot
+from mslib.io.maldi.spots import MGF, NAMED, WORKBOOK, Spot
 
 _COMPANIONS = {".imzml": (".ibd",), ".hdr": (".img", ".t2m")}
 _FLEX_LEVELS = 4  # Bruker's layout is spot/number/mode/fid
@@ -44,7 +44,7 @@ class _Chooser:
 
     def __call__(self, path: str) -> bool:
         extension = names.extension(path)
-        if spots.is_table(path):
+        if spots.is_table(path) or extension == ".xlsx":
             return path != self.sheet and _holds_spectra(path)
         if extension in text.TEXT_EXTENSIONS:
             if path == self.sheet or "/pdata/" in path:  # flexAnalysis keeps its own processing there
@@ -60,9 +60,11 @@ class _Chooser:
 
 
 def _holds_spectra(table: str) -> bool:
-    from mslib.io.maldi import tables  # slow to import, and most spectra are not in tables
+    from mslib.io.maldi import tables, workbook  # slow to import, and most spectra are not in tables
 
     try:
+        if names.extension(table) == ".xlsx":
+            return not fs.name(table).startswith("~$") and workbook.holds_spectra(table)  # Excel's lock files
         return tables.holds_spectra(table)
     except (InputError, OSError):
         return True  # so that it is reported
@@ -111,7 +113,8 @@ def list_spots(
     runs = run_names([*(file.source for file in files), *besides])
     named = sorted(file._replace(run=run) for file, run in zip(files, runs))
     spots = [spot for found in map_files(partial(spectra_in, scratch=scratch), named) for spot in found]
-    if any(spot.format == TABLE for spot in spots):  # its runs are named by a column, and not by their file
+    if any(spot.format in NAMED for spot in spots):  # those runs are not named by their file
+        spots = _told_apart(spots, {file.source: file.run for file in named})
         spots.sort(key=lambda spot: spot.run.partition("#")[0])
     taken: Counter[str] = Counter()
     for place, spot in enumerate(spots):
@@ -121,6 +124,17 @@ def list_spots(
             if spot.stored and spot.stored.position:  # a pixel that its image has twice
                 spots[place] = spots[place]._replace(part=f"{spot.part}#{taken[spot.run]}")
     return spots
+
+
+def _told_apart(spots: list[Spot], file_runs: Mapping[str, str]) -> list[Spot]:
+    """Where files share a title or the name of a worksheet, such as "Sheet1", their own names come in."""
+    holders = Counter(run for run, _ in {(spot.run, spot.source) for spot in spots})
+    unclear = {spot.source for spot in spots if spot.format in (MGF, WORKBOOK) and holders[spot.run] > 1}
+    sizes = Counter(spot.source for spot in spots)
+    return [
+        it._replace(run=file_runs[it.source] + it.part * (sizes[it.source] > 1)) if it.source in unclear else it
+        for it in spots
+    ]
 
 
 def _folder_for(scratch: str, path: str) -> str:
@@ -178,8 +192,8 @@ def spectra_in(file: Spot, scratch: str) -> list[Spot]:
         if archives.is_archive(file.path):
             raise InputError(file.path, "it is an archive inside an archive; unpack the outer one first")
         file = file._replace(format=spots.format_of(file.path))
-        if file.format == TABLE:
-            return _in_table(file, scratch) or [file._replace(error="it holds no spectra")]
+        if file.format in NAMED:
+            return _named_in(file, scratch) or [file._replace(error="it holds no spectra")]
         if file.format in (spots.IMZML, spots.ANALYZE):
             stored = spots.list_stored(file.path, file.format, notes)
         elif file.format == spots.RAW and not spots.declares_one_spectrum(file.path):
@@ -199,17 +213,16 @@ def spectra_in(file: Spot, scratch: str) -> list[Spot]:
     ]
 
 
-def _in_table(file: Spot, scratch: str) -> list[Spot]:
-    from mslib.io.maldi.tables import table_spectra  # slow to import, and most spectra are not in tables
-
-    runs: list[str] = []
+def _named_in(file: Spot, scratch: str) -> list[Spot]:
+    runs, notes = list[str](), list[str]()
 
     def arrays() -> Iterator[spots.Arrays]:
-        for run, mz, intensity in table_spectra(file.path):
+        for run, mz, intensity in spots.named_spectra(file.path, file.format, notes):
             runs.append(run)
             yield mz, intensity
 
     stored = offset_arrays.store(arrays(), _folder_for(scratch, file.path) + ".arrays")
+    file = file._replace(notes=tuple(notes))
     counts, seen, found = Counter(runs), Counter[str](), []
     for run, one in zip(runs, stored):
         seen[run] += 1

@@ -21,6 +21,8 @@ from mslib.io.xml import xml_scan
 
 BRUKER, IMZML, ANALYZE, CIPHERGEN, TEXT = "Bruker flex", "imzML", "ANALYZE 7.5", "Ciphergen XML", "text spectrum"
 RAW, TABLE = "mzML, mzXML or netCDF", "table of spectra"
+MGF, WORKBOOK = "MGF", "Excel workbook"
+NAMED = (TABLE, MGF, WORKBOOK)  # the formats whose spectra have names of their own
 
 
 Arrays = tuple[np.ndarray, np.ndarray]
@@ -48,7 +50,7 @@ def maldi_format(path: str) -> str | None:
         return BRUKER
     if extension == ".xml":
         return CIPHERGEN if xml_scan.root_name(read_head(path, ROOT_BYTES)) == "spectrum" else None
-    return {".imzml": IMZML, ".hdr": ANALYZE}.get(extension)
+    return {".imzml": IMZML, ".hdr": ANALYZE, ".mgf": MGF}.get(extension)
 
 
 def is_table(path: str) -> bool:
@@ -68,8 +70,10 @@ def format_of(path: str) -> str:
         raise InputError(path, "it is only part of a spectrum: name the .imzML, .hdr or fid file, or the folder")
     if is_table(path):
         return TABLE
-    if extension in TEXT_EXTENSIONS or extension == ".xlsx":
+    if extension in TEXT_EXTENSIONS:
         return TEXT
+    if extension in (".xlsx", ".xls"):
+        return WORKBOOK
     if known := maldi_format(path):
         return known
     is_raw = extension in (*names.RAW_RUNS, ".xml") or runs.raw_format(path)
@@ -81,6 +85,15 @@ def format_of(path: str) -> str:
 def list_stored(path: str, kind: str, notes: list[str]) -> list[StoredSpectrum]:
     """The pixels of an image."""
     return imzml.list_pixels(path, notes) if kind == IMZML else analyze75.list_pixels(path)
+
+
+def named_spectra(path: str, kind: str, notes: list[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The name (which may be empty), m/z and intensities of each spectrum in a file of a `NAMED` format."""
+    from mslib.io.maldi import mgf, tables, workbook  # slow to import, and most spectra are in none of these
+
+    if kind == MGF:
+        return mgf.mgf_spectra(path, notes)
+    return tables.table_spectra(path) if kind == TABLE else workbook.workbook_spectra(path)
 
 
 def declares_one_spectrum(path: str) -> bool:
@@ -148,20 +161,24 @@ def cleaned(mz: np.ndarray, intensity: np.ndarray, notes: list[str]) -> Arrays:
     return mz, intensity
 
 
+def _all_spectra(file: Spot, notes: list[str]) -> Iterator[Arrays]:
+    if file.format in NAMED:
+        return (cleaned(mz, intensity, notes) for _, mz, intensity in named_spectra(file.path, file.format, notes))
+    pixels = list_stored(file.path, file.format, notes) if file.format in (IMZML, ANALYZE) else [None]
+    return (read_spot(file._replace(stored=pixel), notes) for pixel in pixels)
+
+
 def describe(path: str) -> dict[str, Any]:
     """What `mslib inspect` shows of a file in one of the formats above, or of a text spectrum."""
     kind, notes = format_of(path), list[str]()
-    spot = Spot("", path, path, kind)
-    pixels = list_stored(path, kind, notes) if kind in (IMZML, ANALYZE) else None
-    total, points, ends = 0.0, 0, list[float]()
-    for one in [spot] if pixels is None else (spot._replace(stored=pixel) for pixel in pixels):
-        mz, intensity = read_spot(one, notes)
-        total, points = total + float(intensity.sum()), max(points, len(mz))
+    count, total, points, ends = 0, 0.0, 0, list[float]()
+    for mz, intensity in _all_spectra(Spot("", path, path, kind), notes):
+        count, total, points = count + 1, total + float(intensity.sum()), max(points, len(mz))
         ends += [*mz[:1].tolist(), *mz[-1:].tolist()]
     return {
         "path": path,
         "format": kind,
-        "ms1_spectra": 1 if pixels is None else len(pixels),
+        "ms1_spectra": count,
         "ms1_intensity": total,
         "rt_min": None,
         "rt_max": None,

@@ -128,9 +128,8 @@ def is_decodable(content: bytes) -> bool:
 
 
 def _as_text(content: bytes, expected: Collection[str]) -> bytes:
-    if content.startswith(xlsx.OLD_EXCEL_MAGIC):
-        raise Unreadable("it is an old (.xls) or encrypted Excel file; save it as xlsx or CSV")
-    return to_utf8(xlsx.to_text(content, expected) if content.startswith(xlsx.ZIP_MAGIC) else content)
+    is_workbook = content.startswith((xlsx.ZIP_MAGIC, xlsx.OLD_EXCEL_MAGIC))
+    return to_utf8(xlsx.to_text(content, expected) if is_workbook else content)
 
 
 def _parse_regular(content: bytes, layout: TableLayout) -> list[pa.ChunkedArray] | None:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.mz.binning import Bins, bin_peaks, margin
+from mslib.align.mz.merge import by_sample
 from mslib.align.mz_blocks import MzBlocks, plan_blocks
 from mslib.params.base import Tolerance
 from mslib.pipelines.matrix import write_matrix_file
@@ -35,13 +36,18 @@ class PeakFile(NamedTuple):
     rows: int
     sampled_mz: Sequence[float]
     first_owner: int = 0  # added to the numbers in the file
+    has_replicates: bool = False  # and so the column `replicate`
 
 
 def write_peaks(path: str, owners: Sequence[int], peaks: Sequence[Curve]) -> PeakFile:
+    """The owners are ascending. One that recurs is a sample with replicate lists, which are binned before they merge."""
     mz, intensity = map(np.concatenate, zip(*peaks))
-    owner = np.repeat(np.array(owners, np.int32), [len(own[0]) for own in peaks])
-    write_frame(path, pd.DataFrame({"owner": owner, "mz": mz, "intensity": intensity}))
-    return PeakFile(path, len(mz), np.sort(mz)[::_STRIDE].tolist())
+    sizes, replicates = [len(own[0]) for own in peaks], np.arange(len(owners)) - np.searchsorted(owners, owners)
+    columns = {"owner": np.repeat(np.array(owners, np.int32), sizes), "mz": mz, "intensity": intensity}
+    if has_replicates := bool(replicates.any()):
+        columns["replicate"] = np.repeat(replicates.astype(np.int32), sizes)
+    write_frame(path, pd.DataFrame(columns))
+    return PeakFile(path, len(mz), np.sort(mz)[::_STRIDE].tolist(), has_replicates=has_replicates)
 
 
 @dataclass(frozen=True)
@@ -64,12 +70,15 @@ def find_bins(engine: Engine, label: str, files: Sequence[PeakFile], binning: Bi
     """The bins that are kept, and how many owners have a peak in each."""
     sample = np.concatenate([[], *(file.sampled_mz for file in files)])
     blocks = plan_blocks(sample, np.full(len(sample), _STRIDE), BLOCK_ROWS, binning.overlap)
+    columns = {"owner": "int32", "mz": "float64", "intensity": "float64"}
+    if any(file.has_replicates for file in files):
+        columns["replicate"] = "int32"
     found = engine.by_block(
         label,
-        partial(_split_peaks, blocks),
+        partial(_split_peaks, blocks, list(columns)),
         files,
         partial(_bin_block, blocks, binning),
-        layout=Layout("mz_block", {"owner": "int32", "mz": "float64", "intensity": "float64"}),
+        layout=Layout("mz_block", columns),
         blocks=len(blocks),
         per_task=_FILES_IN_A_TASK,
         on_driver=fits_driver(sum(file.rows for file in files), "MALDI peaks handled"),
@@ -78,8 +87,8 @@ def find_bins(engine: Engine, label: str, files: Sequence[PeakFile], binning: Bi
     return Bins(mz, low, high), count.astype(np.int64)
 
 
-def _split_peaks(blocks: MzBlocks, file: PeakFile) -> Iterator[tuple[int, pd.DataFrame]]:
-    peaks = read_frame(file.path).sort_values("mz", kind="stable")
+def _split_peaks(blocks: MzBlocks, columns: list[str], file: PeakFile) -> Iterator[tuple[int, pd.DataFrame]]:
+    peaks = read_frame(file.path).reindex(columns=columns, fill_value=0).sort_values("mz", kind="stable")
     peaks["owner"] += file.first_owner
     return ((block, peaks.iloc[inside]) for block, inside in blocks.with_overlaps(peaks["mz"].to_numpy()))
 
@@ -87,7 +96,12 @@ def _split_peaks(blocks: MzBlocks, file: PeakFile) -> Iterator[tuple[int, pd.Dat
 def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFrame) -> np.ndarray:
     order = np.argsort(rows["mz"].to_numpy())
     mz, intensity, owner = (rows[name].to_numpy()[order] for name in ("mz", "intensity", "owner"))
-    binned = bin_peaks(mz, intensity, owner, binning.tolerance, binning.method, binning.reference_mz)
+    how = binning.tolerance, binning.method, binning.reference_mz
+    if "replicate" in rows:
+        lists, keys = pd.factorize(owner.astype(np.int64) << 32 | rows["replicate"].to_numpy()[order])
+        binned = by_sample(bin_peaks(mz, intensity, lists, *how), keys >> 32)
+    else:
+        binned = bin_peaks(mz, intensity, owner, *how)
     kept = binned.frequent(binning.min_frequency, binning.group_of_owner)
     bins, count = binned.bins.take(kept), np.bincount(binned.member_bin, minlength=len(kept))[kept]
     if binning.rebins:

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mslib.errors import UsageError
-from mslib.params.maldi import DEFAULTS_BY_KIND, LINEAR, REFLECTOR, Kind, MaldiParams
+from mslib.params.maldi import DEFAULTS_BY_KIND, LINEAR, PEAK_LIST, REFLECTOR, Kind, MaldiParams
 from mslib.params.resolve import ConfigFile, resolve
+from mslib.pipelines.maldi.peak_lists import learnt_defaults
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 
 
@@ -41,4 +42,7 @@ class Choice(NamedTuple):
 def choose_steps(choice: Choice, spectra: SpectrumSet) -> None:
     """The spectra have been surveyed."""
     kinds = Counter(spectra.facts[run]["kind"] for run in spectra.usable())
-    spectra.job.settle(choice.suited_to(max(sorted(kinds), key=kinds.__getitem__, default=LINEAR)))
+    params = choice.suited_to(max(sorted(kinds), key=kinds.__getitem__, default=LINEAR))
+    if params.takes_peak_lists:
+        params = choice._replace(done={**learnt_defaults(spectra), **choice.done}).suited_to(PEAK_LIST)
+    spectra.job.settle(params)

@@ -15,7 +15,8 @@ from mslib.spectrum import chain
 def write_examples(draft: Draft, spectra: SpectrumSet, recipe: Recipe) -> None:
     """The spectrum of median quality, the poorest, and the one with the most flags."""
     runs = spectra.usable()
-    ranked = np.argsort(np.nan_to_num(spectra.column("snr_max")), kind="stable")
+    quality = spectra.column("n_peaks" if recipe.params.takes_peak_lists else "snr_max")
+    ranked = np.argsort(np.nan_to_num(quality), kind="stable")
     flagged = sorted((run for run in runs if run in spectra.flags), key=lambda run: -len(spectra.flags[run]))
     for part, run in enumerate(dict.fromkeys([runs[ranked[len(runs) // 2]], runs[ranked[0]], *flagged[:1]])):
         stages = chain.process(*read_spot(spectra.spots[run]), recipe.params, recipe.pqn_reference)._asdict()

@@ -21,7 +21,7 @@ from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.growth.ledger import holds, measures, path_of, stored_ledger
 from mslib.pipelines.maldi.inventory import Inventory
 from mslib.pipelines.maldi.recipe import saved_recipe
-from mslib.pipelines.maldi.reference import open_maldi
+from mslib.pipelines.maldi.reference import open_maldi, saved_params
 from mslib.pipelines.maldi.survey import survey
 from mslib.pipelines.maldi.tasks import matches_by_run
 from mslib.results.store import StoredResult
@@ -34,8 +34,9 @@ def export_spectra(result: StoredResult | PathLike, format: str, out: PathLike) 
     stored = open_maldi(result)
     runs = stored.read("runs", ["run", "status"]).merge(stored.read("samples", ["run", "sample"]), on="run")
     members = runs[runs["status"] != "failed"].groupby("sample", sort=False)["run"].agg(list).to_dict()
-    is_profile = format.startswith("spectra")
-    spectra = _spectra(stored, members) if is_profile else _peaks(stored, list(members))
+    is_whole = format.startswith("spectra")
+    is_profile = is_whole and not saved_params(stored).takes_peak_lists
+    spectra = _spectra(stored, members) if is_whole else _peaks(stored, list(members))
     with fs.open_write(fs.absolute(out)) as stream:
         if format.endswith("mzml"):
             write_mzml(stream, spectra, len(members), is_profile=is_profile)

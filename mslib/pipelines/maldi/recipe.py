@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from mslib.align.mz.merge import merge_lists
 from mslib.align.mz.warp import Matches, MzWarp, fit_warp
 from mslib.io.maldi.offset_arrays import StoredSpectrum
 from mslib.io.maldi.spots import Spot, read_spot
@@ -23,21 +24,23 @@ NO_MATCHES = Matches(np.empty(0), np.empty(0))
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that a spectrum's processing takes from the study. The trim range in `params` is settled."""
+    """All that a spectrum's processing takes from the study. The trim range of profiles is settled."""
 
     params: MaldiParams
     pqn_reference: Curve | None = None
     kept: Mapping[str, StoredSpectrum] = field(default_factory=dict)  # spectra that need not be corrected again
+    extent: tuple[float, float] | None = None  # of the peak lists of the first build; later ones may reach beyond it
 
     @property
     def span(self) -> tuple[float, float]:
-        return cast(tuple[float, float], (self.params.trim.mz_min, self.params.trim.mz_max))
+        return self.extent or cast(tuple[float, float], (self.params.trim.mz_min, self.params.trim.mz_max))
 
     def first_pass_key(self) -> tuple[object, ...]:
         """What the first pass depends on; a rerun that changes only later steps takes it from the cache."""
         it = self.params
         digest = hashlib.sha256(b"".join(array.tobytes() for array in self.pqn_reference or ())).hexdigest()
-        return it.trim, it.transform, it.smooth, it.baseline, it.scale, it.peaks, digest
+        of_lists = it.takes_peak_lists and (it.warp.tolerance if self.pqn_reference else True)
+        return it.trim, it.transform, it.smooth, it.baseline, it.scale, it.peaks, digest, of_lists
 
     def corrected(self, spot: Spot) -> chain.Corrected:
         return chain.correct(*read_spot(spot), self.params, self.pqn_reference)
@@ -59,18 +62,22 @@ class Recipe:
                     corrected = self.corrected(spot)
                     yield warp(corrected.mz), corrected.intensity
 
+        if self.params.takes_peak_lists:
+            return merge_lists(list(aligned()), self.params.bin.tolerance, self.params.average.method)
         return scaling.average(aligned(), self.params.average.method)
 
     def reuses_first_peaks(self, spots: Sequence[Spot]) -> bool:
         """Whether the sample's peaks are those of the first pass, which a warp then only moves."""
         if self.params.peaks.method == "bayes":
             return True  # until its own stage replaces them
-        return len(spots) == 1 and self.params.peaks.noise == "mad"
+        return self.params.takes_peak_lists or (len(spots) == 1 and self.params.peaks.noise == "mad")
 
 
 def saved_recipe(stored: StoredResult) -> Recipe:
     params = saved_params(stored)
+    estimated = stored.manifest["estimated"]
+    extent = (estimated["trim.mz_min"], estimated["trim.mz_max"]) if params.takes_peak_lists else None
     if params.scale.method != "pqn":
-        return Recipe(params)
+        return Recipe(params, extent=extent)
     median = stored.read("pqn_reference")
-    return Recipe(params, (median["mz"].to_numpy(), median["intensity"].to_numpy()))
+    return Recipe(params, (median["mz"].to_numpy(), median["intensity"].to_numpy()), extent=extent)

@@ -95,6 +95,10 @@ class SpectrumSet:
         self.facts = dict(zip(self.spots, map(dict, surveys)))
         self.notes = {run: facts.pop("notes") for run, facts in self.facts.items() if facts.get("notes")}
         self.fail({run: facts.pop("error") for run, facts in self.facts.items() if "error" in facts})
+
+    def check_profiles(self) -> None:
+        """What would be no fault in a peak list."""
+        self.fail({run: cause for run in self.usable() if (cause := self.facts[run].get("no_profile"))})
         self.flag(self.column("regular") == 0, "its m/z steps are irregular, as those of centroids are")
         self.flag(self._among_all("points", quality.odd_lengths), "its number of points is unlike the others'")
 

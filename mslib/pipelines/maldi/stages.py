@@ -15,7 +15,7 @@ from mslib.align.mz.binning import Bins
 from mslib.errors import UsageError
 from mslib.io.files import fs
 from mslib.params.maldi import MaldiParams
-from mslib.pipelines.maldi import spill, tasks
+from mslib.pipelines.maldi import peak_lists, spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
 from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
 from mslib.pipelines.maldi.examples import write_examples
@@ -31,6 +31,7 @@ FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
+_MIN_FREQUENCY_OF_LISTED = 0.01  # a study of up to 100 samples keeps every peak, and a larger one's matrix stays bounded
 
 
 class Measured(NamedTuple):
@@ -77,7 +78,12 @@ def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
 
 
 def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:
-    recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
+    if params.takes_peak_lists:
+        peak_lists.check_settings(spectra, params)
+        recipe = Recipe(params, extent=saved_recipe(trained).span if trained else peak_lists.extent(spectra, params.trim))
+    else:
+        spectra.check_profiles()
+        recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
     job.estimated |= dict(zip(("trim.mz_min", "trim.mz_max"), recipe.span))
     if params.scale.method != "pqn":
         return recipe
@@ -89,9 +95,8 @@ def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained:
         count = int(min(len(runs), max(_FEWEST_FOR_A_MEDIAN, PQN_POINTS // spectra.column("points").max())))
         chosen = dict.fromkeys([whole[0], *(runs[i] for i in np.linspace(0, len(runs) - 1, count).round().astype(int))])
         spots = [spectra.spots[run] for run in chosen]
-        recipe = Recipe(
-            recipe.params, job.engine.map("Median spectrum", partial(tasks.median_spectrum, recipe), [spots])[0]
-        )
+        (median,) = job.engine.map("Median spectrum", partial(tasks.median_spectrum, recipe), [spots])
+        recipe = replace(recipe, pqn_reference=median)
     job.draft.write("pqn_reference", pd.DataFrame(dict(zip(("mz", "intensity"), recipe.pqn_reference or ()))))
     return recipe
 
@@ -101,7 +106,7 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
     groups = spectra.batches()
     items = [tuple(spot for sample in group for spot in sample.spots) for group in groups]
     is_small = spectra.column("points").sum() <= spill.MOST_POINTS and not fs.is_uri(job.plan.out)
-    detect = partial(tasks.detect_batch, recipe, job.draft if is_small else None)
+    detect = partial(tasks.detect_batch, recipe, job.draft if is_small and not recipe.params.takes_peak_lists else None)
     outcomes = job.cache.map(
         "Finding peaks", detect, items, recipe.first_pass_key(), per_task=_batches_in_a_task(job, spectra)
     )
@@ -111,6 +116,8 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
         for spot, facts in zip(outcome.item, outcome.summary["spectra"]):
             spectra.facts[spot.run] |= facts
     cause = f"nothing is left to scale it by ({recipe.params.scale.method}) once its baseline is removed"
+    if recipe.params.takes_peak_lists:
+        cause = "no peak is left once it is trimmed and transformed"
     spectra.fail({run: cause for run in spectra.usable() if not spectra.facts[run]["scale"]})
     spectra.flag_outliers()
     left = {sample.number: sample for sample in spectra.samples()}
@@ -162,6 +169,8 @@ def _align(
 
 def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[PeakFile]) -> Bins:
     column, share = spectra.group_column(params.filter), params.filter.min_frequency
+    if share is None and params.takes_peak_lists:
+        share = _MIN_FREQUENCY_OF_LISTED
     share = share if share is not None else _MIN_FREQUENCY_IN_A_GROUP if column else _MIN_FREQUENCY_OVERALL
     job.estimated |= {"filter.by": column or "none", "filter.min_frequency": share}
     groups, around = spectra.groups(column), None
@@ -171,7 +180,8 @@ def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[P
         if name not in usable:
             raise UsageError(f"bin.reference: the sample '{name}' has no usable spectrum")
         number = spectra.sample_names.index(name)
-        around = np.concatenate([read_frame(file.path).query(f"owner == {number}")["mz"] for file in files])
+        own = pd.concat(read_frame(file.path).query(f"owner == {number}") for file in files)
+        around = peak_lists.merged_mz(own, params) if "replicate" in own else own["mz"].to_numpy()
     binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around)
     return find_bins(job.engine, "Binning", files, binning)[0]
 
@@ -192,4 +202,7 @@ def _write_values(job: Job, spectra: SpectrumSet, measured: Measured) -> None:
     )
     if not len(mz):
         threshold = "bayes.probability" if recipe.params.peaks.method == "bayes" else "peaks.snr"
-        job.warnings.append(f"No peak is frequent enough to be a feature. Lower filter.min_frequency or {threshold}.")
+        advice = f"Lower filter.min_frequency or {threshold}."
+        if recipe.params.takes_peak_lists:
+            advice = "Lower filter.min_frequency, and set peaks.monoisotopic only for lists that have isotopes."
+        job.warnings.append(f"No peak is frequent enough to be a feature. {advice}")

@@ -8,6 +8,7 @@ from typing import Any
 from mslib.errors import InputError
 from mslib.io.files.digest import digest_of_arrays
 from mslib.io.maldi.spots import Spot, read_spot
+from mslib.params.maldi import PEAK_LIST
 from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
@@ -16,6 +17,7 @@ from mslib.spectrum.kind import kind_of
 
 Facts = dict[str, Any]
 _MOST_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
+_MOST_EVEN_PEAKS = 50  # empirical: more points of one height, at even steps, are a flat profile
 
 
 def survey(spot: Spot) -> Facts:
@@ -25,11 +27,17 @@ def survey(spot: Spot) -> Facts:
         mz, intensity = read_spot(spot, notes)
     except InputError as error:
         return {"error": error.cause}
+    no_profile = None
     if len(mz) < 3 or intensity.min() == intensity.max():
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
-        return {"error": f"the spectrum is empty: {why}"}
+        no_profile = f"the spectrum is empty: {why}"
+        if not intensity.any() or (len(mz) > _MOST_EVEN_PEAKS and kind_of(mz, intensity, quality.is_regular(mz)) != PEAK_LIST):
+            return {"error": no_profile}
     facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
-    facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
+    if no_profile:
+        facts |= {"regular": False, "kind": PEAK_LIST, "no_profile": no_profile}
+    else:
+        facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
     return facts | {"notes": notes, "digest": digest_of_arrays((mz, intensity))}
 
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mslib.align.mz.binning import Bins
+from mslib.align.mz.merge import BinnedPeaks, in_bins, merge_binned, merge_lists
 from mslib.align.mz.warp import Matches, bins_around, match
 from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
@@ -36,7 +38,10 @@ class Aligned(NamedTuple):
 
 
 def median_spectrum(recipe: Recipe, spots: Sequence[Spot]) -> Curve:
-    return scaling.average(((it.mz, it.intensity) for it in map(recipe.corrected, spots)), "median")
+    spectra = ((it.mz, it.intensity) for it in map(recipe.corrected, spots))
+    if recipe.params.takes_peak_lists:  # they are not aligned yet
+        return merge_lists(list(spectra), recipe.params.warp.tolerance, "median", min_frequency=0.5)
+    return scaling.average(spectra, "median")
 
 
 def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], stem: str) -> dict[str, Any]:
@@ -45,8 +50,8 @@ def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], s
 
     def detect(spot: Spot) -> Curve:
         mz, _, _, scale, intensity = recipe.corrected(spot)
-        noise = chain.estimate_noise(mz, intensity, recipe.params.peaks)
-        at = chain.find_peaks(intensity, noise, recipe.params.peaks) if scale else np.empty(0, np.int64)
+        noise, at = chain.detect(mz, intensity, recipe.params)
+        at = at if scale else at[:0]
         found.append((mz[at], intensity[at]))
         level = median(np.atleast_1d(noise))
         best = intensity.max(initial=0.0) / level if level > 0 else None
@@ -65,7 +70,7 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
     """Warp each spectrum, and find the peaks of each sample. Bare reference m/z values are binned per spectrum."""
     recipe = replace(recipe, kept=kept(draft, batch.first_peaks))
     first = dict(zip(batch.runs, _by_owner(batch.first_peaks, range(len(batch.runs)))))
-    matches, warps, found = {}, {}, []
+    matches, warps, found, owners = {}, {}, [], []
     for sample in batch.samples:
         for spot in sample.spots:
             own = first[spot.run]
@@ -74,22 +79,26 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
             )
             matches[spot.run] = match(*own, bins)
             warps[spot.run] = recipe.warp(matches[spot.run])
-        if recipe.reuses_first_peaks(sample.spots):
-            mz, intensity = warps[spot.run](own[0]), own[1]
+        if recipe.params.takes_peak_lists and len(sample.spots) > 1:  # they are merged once all lists are binned
+            counted = recipe.replicates(sample.spots, matches)
+            lists = [(warp(first[it.run][0]), first[it.run][1]) for it, warp in counted]
+        elif recipe.reuses_first_peaks(sample.spots):
+            lists = [(warps[spot.run](own[0]), own[1])]
         else:
-            mz, intensity = _sample_peaks(recipe, sample.spots, matches)
-        chosen = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
-        found.append((mz[chosen], intensity[chosen]))
+            lists = [_sample_peaks(recipe, sample.spots, matches)]
+        for mz, intensity in lists:
+            chosen = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
+            found.append((mz[chosen], intensity[chosen]))
+            owners.append(sample.number)
     aligned = {run: warps[run](pairs.mz) for run, pairs in matches.items()}
     draft.write("mz_warps", _warp_rows(matches, aligned), batch.number)
     runs = [{"run": run, **_warp_facts(pairs, aligned[run])} for run, pairs in matches.items()]
-    owners = [sample.number for sample in batch.samples]
     return Aligned(write_peaks(sample_peaks_path(draft, batch), owners, found), runs)
 
 
 def _sample_peaks(recipe: Recipe, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
     mz, intensity = recipe.sample_spectrum(spots, matches)
-    at = chain.find_peaks(intensity, chain.estimate_noise(mz, intensity, recipe.params.peaks), recipe.params.peaks)
+    at = chain.detect(mz, intensity, recipe.params)[1]
     return mz[at], intensity[at]
 
 
@@ -121,12 +130,12 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
     feature_mz = centres(features)
     shape = len(feature_mz), len(owners)
     mz, intensity, filled = np.repeat(feature_mz, shape[1]).reshape(shape), np.full(shape, np.nan), np.ones(shape, bool)
-    for column, (sample, own) in enumerate(zip(batch.samples, _by_owner(sample_peaks_path(draft, batch), owners))):
-        bins = features if isinstance(features, Bins) else bins_around(*own, features, recipe.params.bin.tolerance)
-        rows, at = bins.members(*own)
-        if recipe.params.matrix.fill and len(rows) < len(feature_mz):
+    fills = recipe.params.matrix.fill and not recipe.params.takes_peak_lists
+    for column, (sample, lists) in enumerate(zip(batch.samples, _lists_of(sample_peaks_path(draft, batch), owners))):
+        rows, *own = merge_binned([_in_features(recipe, features, it) for it in lists], recipe.params.average.method)
+        if fills and len(rows) < len(feature_mz):
             intensity[:, column] = _heights_at(recipe, draft, sample, matches, feature_mz)
-        mz[rows, column], intensity[rows, column], filled[rows, column] = own[0][at], own[1][at], False
+        mz[rows, column], intensity[rows, column], filled[rows, column] = own[0], own[1], False
     rows, columns = np.nonzero(~np.isnan(intensity))
     cells = {"mz": mz[rows, columns], "intensity": intensity[rows, columns], "filled": filled[rows, columns]}
     path = draft.scratch(f"cells-{batch.number}.parquet")
@@ -134,6 +143,11 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
         path, pd.DataFrame({"feature": rows.astype(np.int32), "owner": np.array(owners, np.int32)[columns], **cells})
     )
     return path
+
+
+def _in_features(recipe: Recipe, features: Bins | np.ndarray, own: Curve) -> BinnedPeaks:
+    bins = features if isinstance(features, Bins) else bins_around(*own, features, recipe.params.bin.tolerance)
+    return in_bins(bins, *own)
 
 
 def _heights_at(
@@ -155,7 +169,14 @@ def sample_peaks_path(draft: Draft, batch: Batch) -> str:
 
 
 def _by_owner(path: str, owners: Sequence[int]) -> list[Curve]:
+    return [only for (only,) in _lists_of(path, owners)]
+
+
+def _lists_of(path: str, owners: Sequence[int]) -> Iterator[list[Curve]]:
+    """The peaks of each owner, with those of replicate lists apart."""
     frame = read_frame(path)
     owner, mz, intensity = (frame[name].to_numpy() for name in ("owner", "mz", "intensity"))
-    bounds = zip(np.searchsorted(owner, owners), np.searchsorted(owner, owners, side="right"))
-    return [(mz[start:stop], intensity[start:stop]) for start, stop in bounds]
+    cuts = (np.flatnonzero(np.diff(frame["replicate"])) + 1).tolist() if "replicate" in frame else []
+    for start, stop in zip(np.searchsorted(owner, owners), np.searchsorted(owner, owners, side="right")):
+        bounds = [start, *(cut for cut in cuts if start < cut < stop), stop]
+        yield [(mz[low:high], intensity[low:high]) for low, high in pairwise(bounds)]
