@@ -16,6 +16,7 @@ given <- commandArgs(TRUE)
 sheet <- read.csv(file.path(given[1], "samples.csv"))
 lists <- lapply(sheet$run, function(run) {
   rows <- read.csv(file.path(given[1], "lists", paste0(run, ".csv")))
+  rows <- rows[order(rows[[1]]), ]
   createMassPeaks(rows[[1]], rows[[2]])
 })
 if (given[3] != "none") {
@@ -62,10 +63,12 @@ def learnt(folder):
 def speed(folder, lists=5000):
     """Lists of 200 of 400 ions and 20 chance peaks, in triplicates, in one MGF file."""
     rng, path, sheet = np.random.default_rng(0), folder / "lists.mgf", folder / "sheet.csv"
-    ions = rng.uniform(800, 3500, 400)
+    ions = 1.0005 * rng.choice(np.arange(800, 3500), 400, replace=False)
     with path.open("w") as stream:
         for number in range(lists):
-            mz = np.append(ions[:40], [*rng.choice(ions[40:], 160, replace=False), *rng.uniform(800, 3500, 20)])
+            chance = rng.uniform(800, 3500, 20)
+            chance = chance[np.abs(chance[:, None] - ions).min(axis=1) > 0.1]  # closer peaks are not resolved
+            mz = np.concatenate([ions[:40], rng.choice(ions[40:], 160, replace=False), chance])
             mz *= 1 + rng.normal(0, 30e-6) + rng.normal(0, 5e-6, len(mz))
             rows = "".join(f"{it:.4f} {height:.1f}\n" for it, height in zip(mz, rng.lognormal(5, 1, len(mz))))
             stream.write(f"BEGIN IONS\nTITLE=r{number}\n{rows}END IONS\n")

@@ -92,6 +92,12 @@ def image(engine):
     pd.DataFrame(rows, columns=["run", "group"]).to_csv("sheet.csv", index=False)
 
 
+def peak_lists(engine):
+    for number in range(4):
+        write_text(Path(f"lists/r{number}.csv"), np.array([1105.6, 1208.7, 1427.7]), np.array([900, 600, 50 + number]))
+    pd.DataFrame({"run": ["r0", "r1", "r2", "r3"], "sample": list("aabb")}).to_csv("sheet.csv", index=False)
+
+
 def patients(engine):
     for number in range(8):
         write_text(Path("spectra" if number < 6 else "new_spectra", f"p{number}.csv"), *linear_spectrum(number))

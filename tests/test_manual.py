@@ -31,6 +31,7 @@ INPUTS = {
     "lcms.md": manual_inputs.raw_runs,
     "maldi.md": manual_inputs.image,
     "pda.md": manual_inputs.narrow_runs,
+    "peak-lists.md": manual_inputs.peak_lists,
     "profile.md": manual_inputs.searched_runs,
     "proteins.md": manual_inputs.searched_runs,
     "report.md": manual_inputs.demo_result,

@@ -14,13 +14,13 @@ from mslib.spectrum.scaling import Curve
 # The limits are empirical; see "Tolerances" in docs/peak-lists.md.
 _CLOSE_GAPS = 0.05  # the quantile of the gaps within lists that shows what they resolve
 _ISOTOPE_GAP, _FINE_GAP = 1.5, 0.05  # Da
-_HEAVIEST_RESOLVED = 4000  # the median m/z beyond which lists without close neighbours are of linear mode
-_RESOLVED_SCATTER = 150e-6  # linear-mode lists differ from each other by more
+_HEAVY, _HEAVY_SHARE = 5000, 0.1  # lists of linear mode have this share of their peaks beyond this m/z,
+_RESOLVED_SCATTER = 60e-6  # or differ from each other by more than this, apart from a common shift
 _TALLEST = 20  # peaks of a list that are looked for in the next
 _LINEAR_PPM = 2000  # MALDIquant's default
 _ISOTOPE_REACH = 0.4  # Da; two peaks that are 1 Da apart lie further than this from their mean
 _RESOLVED_PPM, _FINEST_PPM = (100, 500), 5
-_SCATTERS_IN_A_BIN, _BINS_IN_A_WARP = 5, 3
+_ERRORS_IN_A_BIN, _BINS_IN_A_WARP = 5, 3
 
 
 def listed(mz: np.ndarray, heights: np.ndarray) -> Curve:
@@ -51,26 +51,29 @@ def tolerances(lists: Sequence[Curve]) -> dict[str, str]:
     """The settings that suit these lists, from how close their neighbours lie and how well the lists agree."""
     mz = np.concatenate([it[0] for it in lists])
     gaps, above = np.concatenate([np.diff(it[0]) for it in lists]), np.concatenate([it[0][1:] for it in lists])
-    gap, scatter = np.quantile(gaps, _CLOSE_GAPS) if len(gaps) else np.inf, _scatter(lists)
+    gap = np.quantile(gaps, _CLOSE_GAPS) if len(gaps) else np.inf
+    errors = [_errors(*pair) for pair in pairwise(lists)]
+    error, scatter = _typical(errors), _typical([it - median(it) for it in errors])
     # A sparse or deisotoped list has no close neighbours even if its spectrum had.
-    if gap > _ISOTOPE_GAP and (median(mz) > _HEAVIEST_RESOLVED or scatter > _RESOLVED_SCATTER):
+    if gap > _ISOTOPE_GAP and (np.mean(mz > _HEAVY) > _HEAVY_SHARE or scatter > _RESOLVED_SCATTER):
         return dict.fromkeys(("bin.tolerance", "warp.tolerance"), f"{_LINEAR_PPM}ppm")
     ppm = float(np.clip(1e6 * _ISOTOPE_REACH / mz.max(), *_RESOLVED_PPM))
     if gap < _FINE_GAP:
         half_gap = np.quantile(gaps / above, _CLOSE_GAPS) / 2
-        ppm = min(ppm, max(1e6 * half_gap, 1e6 * _SCATTERS_IN_A_BIN * scatter, _FINEST_PPM))
+        ppm = min(ppm, max(1e6 * half_gap, 1e6 * _ERRORS_IN_A_BIN * error, _FINEST_PPM))
     ppm -= ppm % 10 ** int(np.log10(ppm))  # one digit, so that similar studies get the same
     return {"bin.tolerance": f"{ppm:g}ppm", "warp.tolerance": f"{_BINS_IN_A_WARP * ppm:g}ppm"}
 
 
-def _scatter(lists: Sequence[Curve]) -> float:
-    """The median relative distance from a list's tall peaks to their like in the next list."""
-    distances = [np.empty(0)]
-    for (mz, heights), (others, _) in pairwise(lists):
-        tall = mz[np.argsort(-heights, kind="stable")[:_TALLEST]]
-        distances.append(np.abs(others[_nearest(others, tall)] / tall - 1))
-    found = np.concatenate(distances)
-    return median(found[found < 1e-6 * _LINEAR_PPM])
+def _errors(one: Curve, other: Curve) -> np.ndarray:
+    """The relative distances from a list's tall peaks to their like in another."""
+    tall = one[0][np.argsort(-one[1], kind="stable")[:_TALLEST]]
+    errors = other[0][_nearest(other[0], tall)] / tall - 1
+    return errors[np.abs(errors) < 1e-6 * _LINEAR_PPM]
+
+
+def _typical(errors: Sequence[np.ndarray]) -> float:
+    return median(np.abs(np.concatenate([[], *errors])))
 
 
 def _nearest(mz: np.ndarray, wanted: np.ndarray) -> np.ndarray:

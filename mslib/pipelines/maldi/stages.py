@@ -31,7 +31,9 @@ FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
-_MIN_FREQUENCY_OF_LISTED = 0.01  # a study of up to 100 samples keeps every peak, and a larger one's matrix stays bounded
+_MIN_FREQUENCY_OF_LISTED = (
+    0.01  # a study of up to 100 samples keeps every peak, and a larger one's matrix stays bounded
+)
 
 
 class Measured(NamedTuple):
@@ -80,7 +82,9 @@ def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
 def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:
     if params.takes_peak_lists:
         peak_lists.check_settings(spectra, params)
-        recipe = Recipe(params, extent=saved_recipe(trained).span if trained else peak_lists.extent(spectra, params.trim))
+        recipe = Recipe(
+            params, extent=saved_recipe(trained).span if trained else peak_lists.extent(spectra, params.trim)
+        )
     else:
         spectra.check_profiles()
         recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))

@@ -31,7 +31,9 @@ def survey(spot: Spot) -> Facts:
     if len(mz) < 3 or intensity.min() == intensity.max():
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
         no_profile = f"the spectrum is empty: {why}"
-        if not intensity.any() or (len(mz) > _MOST_EVEN_PEAKS and kind_of(mz, intensity, quality.is_regular(mz)) != PEAK_LIST):
+        if not intensity.any() or (
+            len(mz) > _MOST_EVEN_PEAKS and kind_of(mz, intensity, quality.is_regular(mz)) != PEAK_LIST
+        ):
             return {"error": no_profile}
     facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
     if no_profile:

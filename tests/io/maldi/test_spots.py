@@ -161,7 +161,9 @@ def test_text_spectra(read, tmp_path, text):
     assert read(tmp_path) == {"a": [[100.5, 101.5, 102.5], [1, 5, 2]]}
 
 
-@pytest.mark.parametrize(("text", "cause"), [("1,2,3\n4,5,6\n", "3 unnamed"), ("1,5\n3,9\n2,4\n", "which is m/z")])
+@pytest.mark.parametrize(
+    ("text", "cause"), [("1,2,3\n4,5,6\n", "3 unnamed"), ("bin_index binned_intensity\n0 5\n1 9\n", "numbers bins")]
+)
 def test_ambiguous_text_is_refused(read, tmp_path, text, cause):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
