@@ -18,6 +18,7 @@ from mslib.io.files import archives, names, unread
 from mslib.io.files.discover import find_inputs, is_raw_run
 from mslib.io.files.streams import read_head
 from mslib.io.maldi import spots
+from mslib.io.maldi.text import is_flex_list
 from mslib.io.raw import runs
 from mslib.io.xml import xml_scan
 
@@ -77,7 +78,7 @@ def _describe_other(path: str) -> Description:
         return _describe_archive(path)
     if found := unread.format_of(path):
         raise InputError(path, unread.cause(found))
-    if spots.maldi_format(path) or spots.is_companion(path):
+    if spots.maldi_format(path) or spots.is_companion(path) or is_flex_list(path):
         return spots.describe(path)
     if identifications.identification_format(path) or identifications.is_identification_file(path):
         return _with_features(path, identifications.describe_identifications(path))

@@ -57,6 +57,16 @@ def _is_header(line: str) -> bool:
     return bool(cells.intersection(MZ_NAMES) and cells.intersection(_INTENSITY_NAMES))
 
 
+def is_flex_list(path: str) -> bool:
+    """Whether it is a mass list of flexAnalysis. Its column `time`, that of flight, makes it look like LC-MS data."""
+    from mslib.io.tables.delimited import read_header  # slow to import, and most spectra are not text
+
+    try:
+        return {"m/z", "Intens."} <= set(read_header(path, HEADINGS) or ())
+    except InputError:
+        return False
+
+
 def read_text_spectrum(path: str) -> tuple[np.ndarray, np.ndarray]:
     from mslib.io.tables.delimited import read_table  # slow to import, and most spectra are not text
 

@@ -40,7 +40,7 @@ class PeakFile(NamedTuple):
 
 
 def write_peaks(path: str, owners: Sequence[int], peaks: Sequence[Curve]) -> PeakFile:
-    """The owners are ascending. One that recurs is a sample with replicate lists, which are binned before they merge."""
+    """The owners are ascending. One that recurs is a sample with replicate lists, which have yet to be merged."""
     mz, intensity = map(np.concatenate, zip(*peaks))
     sizes, replicates = [len(own[0]) for own in peaks], np.arange(len(owners)) - np.searchsorted(owners, owners)
     columns = {"owner": np.repeat(np.array(owners, np.int32), sizes), "mz": mz, "intensity": intensity}

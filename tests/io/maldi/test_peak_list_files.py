@@ -96,3 +96,4 @@ def test_a_workbook_has_a_run_for_each_sheet_with_a_list(read, tmp_path):
     write_workbook(tmp_path / "labels.xlsx", Sheet1=[["run", "group"], ["A1", "x"]])
     expected = {"A1": [[2690.1], [900]], "A2": [[2690.2], [1800]], "A3": [[], []]}
     assert read() == expected | {"single": [[1105.6, 1208.7], [50, 600]]}
+    assert describe(str(tmp_path / "plate.xlsx"))["ms1_intensity"] == 2700
