@@ -21,7 +21,7 @@ from mslib.params.base import Tolerance
 from mslib.params.maldi import PEAK_LIST, REFLECTOR, MaldiParams
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
-from mslib.pipelines.maldi.tasks import Measured
+from mslib.pipelines.maldi.tasks import Measured, lists_of, merged
 from mslib.pipelines.molecules.compound_list import TABLE, filled_tolerances
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -89,7 +89,7 @@ def prepare_search(
 def _estimates(params: MaldiParams, spectra: SpectrumSet, table: pd.DataFrame) -> dict[str, dict[str, object]]:
     """Alignment leaves the error that the spectra share. How much their calibrations differ is the measure of that."""
     kinds = Counter(spectra.facts[run]["kind"] for run in spectra.usable())
-    kind = PEAK_LIST if params.spectra.kind == PEAK_LIST else max(sorted(kinds), key=kinds.__getitem__)
+    kind = PEAK_LIST if params.takes_peak_lists else max(sorted(kinds), key=kinds.__getitem__)
     is_resolved = REFLECTOR in (kind, params.spectra.kind) or params.peaks.method == "bayes"
     is_resolved |= kind == PEAK_LIST and bool(table["mz_max"].median() <= _HIGHEST_RESOLVED_MZ)
     aligned = table.dropna(subset="shift_ppm")
@@ -130,13 +130,8 @@ def write_markers(job: Job, search: Search, spectra: SpectrumSet, measured: Meas
 
 def _write_part(draft: Draft, shared: Shared[Search], recipe: Recipe, feature_mz: np.ndarray, batch: _Batch) -> None:
     ions, is_resolved = shared.value
-    peaks = read_frame(batch.peaks).sort_values(["owner", "mz"], ignore_index=True)
+    peaks = _peaks_with_features(recipe, feature_mz, batch).sort_values(["owner", "mz"], ignore_index=True)
     peaks["height"] = peaks["intensity"] ** (2 if recipe.params.transform.method == "sqrt" else 1)
-    if fixed := recipe.fixed_bins():
-        peaks["feature"] = pd.Index(fixed.bin_of(feature_mz)).get_indexer(fixed.bin_of(peaks["mz"].to_numpy()))
-    else:
-        cells = read_frame(batch.cells, ["feature", "owner", "mz", "filled"])
-        peaks = peaks.merge(cells[~cells["filled"]], how="left")
     rows = find_markers(ions, peaks, np.array(list(batch.samples)), is_resolved)
     found, listed = peaks.reindex(rows["peak"]).set_axis(rows.index), ions.iloc[rows["ion"]].set_axis(rows.index)
     table = rows.join(listed[["name", "adduct", "entry", "internal_standard"]]).assign(
@@ -150,6 +145,21 @@ def _write_part(draft: Draft, shared: Shared[Search], recipe: Recipe, feature_mz
         mz_error=1e6 * (found["mz"] / listed["mz"] - 1),
     )
     draft.write("compounds", table, batch.part)
+
+
+def _peaks_with_features(recipe: Recipe, feature_mz: np.ndarray, batch: _Batch) -> pd.DataFrame:
+    """All detected peaks. One that belongs to a feature is as in the table `peaks`."""
+    owners = list(batch.samples)
+    found = [merged(recipe, lists) for lists in lists_of(batch.peaks, owners)]
+    mz, intensity = map(np.concatenate, zip(*found))
+    owner = np.repeat(np.array(owners, np.int32), [len(it[0]) for it in found])
+    peaks = pd.DataFrame({"owner": owner, "mz": mz, "intensity": intensity})
+    if fixed := recipe.fixed_bins():
+        return peaks.assign(feature=pd.Index(fixed.bin_of(feature_mz)).get_indexer(fixed.bin_of(mz)))
+    cells = read_frame(batch.cells).query("not filled").sort_values("mz")
+    # Replicate lists that are merged in the study's bins may give a slightly different m/z.
+    same = pd.merge_asof(cells, peaks.sort_values("mz").reset_index(), on="mz", by="owner", direction="nearest")
+    return pd.concat([cells, peaks.drop(same["index"])])
 
 
 def sum_up(job: Job) -> None:

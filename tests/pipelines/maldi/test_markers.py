@@ -79,6 +79,19 @@ def test_a_peak_list_keeps_isotopes_and_deamidated_forms_apart(no_jvm, tmp_path)
     assert table["reason"].dropna().to_dict() == {"deamidated": "only 1 Da heavier"}
 
 
+def test_replicate_lists_give_one_peak_for_a_marker_and_for_a_fixed_bin(no_jvm, tmp_path):
+    mz = np.array([850.4, 901.1, 1333.6, 1391.2, 1500.7])
+    for run, height in (("a", 10.0), ("b", 30.0)):
+        write_text(tmp_path / f"in/{run}.csv", mz + height / 2000, height * np.arange(1, 6))
+    options = {"samples": pd.DataFrame({"run": ["a", "b"], "sample": "s"}), "compounds": pd.DataFrame({"mz": [1500.7]})}
+    for method in ("strict", "fixed"):
+        result = maldi(no_jvm, tmp_path / "in", tmp_path / method, settings={"bin.method": method}, **options)
+        rows = result.to_pandas("compounds").merge(result.to_pandas("peaks"), on="feature_id")
+        assert rows[["intensity_x", "intensity_y", "ambiguous"]].to_numpy().tolist() == [[100, 100, False]]
+        again = maldi(no_jvm, tmp_path / "in/a.csv", tmp_path / f"{method}-again", reference=result)
+        assert again.to_pandas("peaks")["intensity"].sum() == 150
+
+
 def test_calf_parchment_has_the_markers_of_cattle(no_jvm, real_data, tmp_path):
     folder = real_data("maldi/zooms_parchment")
     cattle = pd.read_csv(folder / "cattle_markers.csv")
