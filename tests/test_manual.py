@@ -33,12 +33,13 @@ INPUTS = {
     "maldi.md": manual_inputs.image,
     "metabolomics.md": manual_inputs.metabolites,
     "pda.md": manual_inputs.narrow_runs,
+    "peak-lists.md": manual_inputs.peak_lists,
     "profile.md": manual_inputs.searched_runs,
     "proteins.md": manual_inputs.searched_runs,
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
 }
-ONLY_PARSED = {"normalisation.md", "architecture.md", "benchmarks.md", "cluster.md", "sizing.md"}
+ONLY_PARSED = {"normalisation.md", "markers.md", "architecture.md", "benchmarks.md", "cluster.md", "sizing.md"}
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r"^(?:\$ |docker run .* )?mslib (.*)|^spark-submit .* jobs/(\w+)\.py(.*)", re.MULTILINE)
 

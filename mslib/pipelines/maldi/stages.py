@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,25 @@ import pandas as pd
 from mslib._wording import counted
 from mslib.align.mz.binning import Bins
 from mslib.errors import UsageError
+from mslib.io.compounds import CompoundList
 from mslib.io.files import fs
-from mslib.params.maldi import MaldiParams
-from mslib.pipelines.maldi import spill, tasks
+from mslib.params.base import Tolerance
+from mslib.params.maldi import MaldiParams, TrimParams
+from mslib.pipelines.maldi import peak_lists, spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
-from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
+from mslib.pipelines.maldi.binning import (
+    Binning,
+    PeakFile,
+    find_bins,
+    range_of_fixed_bins,
+    write_cells,
+    write_peak_matrix,
+)
 from mslib.pipelines.maldi.examples import write_examples
+from mslib.pipelines.maldi.markers import report_markers
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, SpectrumSet, batch_size
-from mslib.pipelines.maldi.tasks import Batch
+from mslib.pipelines.maldi.tasks import Batch, Measured
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frame
@@ -31,23 +40,20 @@ FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
+_MIN_FREQUENCY_OF_LISTED = (
+    0.01  # a study of up to 100 samples keeps every peak, and a larger one's matrix stays bounded
+)
 
 
-class Measured(NamedTuple):
-    recipe: Recipe
-    batches: list[Batch]
-    peaks: list[PeakFile]  # all that were detected in the samples
-    feature_mz: np.ndarray
-    cells: list[str]  # the files of the features' values
-
-
-def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None) -> None:
+def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None, compounds: CompoundList | None) -> None:
     """The spectra have been surveyed."""
     measured = measure(job, spectra, job.plan.params, trained)
     with job.stage("measure"):
         _write_values(job, spectra, measured)
         write_examples(job.draft, spectra, measured.recipe)
     spectra.write()
+    if compounds:
+        report_markers(job, compounds, spectra, measured, trained)
 
 
 def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Measured:
@@ -63,7 +69,7 @@ def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: Stored
             batches, sample_peaks = detect_peaks(job, spectra, recipe, batches)
     with job.stage("bin"):
         features = trained.read("consensus") if trained else None
-        bins = _features(job, spectra, params, sample_peaks) if features is None else features["mz"].to_numpy()
+        bins = _features(job, spectra, recipe, sample_peaks) if features is None else features["mz"].to_numpy()
     with job.stage("measure"):
         work = partial(tasks.measure_batch, recipe, bins, job.draft)
         cells = job.engine.map("Measuring", work, batches, per_task=_batches_in_a_task(job, spectra))
@@ -77,7 +83,17 @@ def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
 
 
 def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:
-    recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
+    if params.takes_peak_lists:
+        peak_lists.check_settings(spectra, params)
+        recipe = Recipe(
+            params, extent=saved_recipe(trained).span if trained else peak_lists.extent(spectra, params.trim)
+        )
+    else:
+        spectra.check_profiles()
+        recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
+    if params.bin.method == "fixed" and not trained:
+        span = range_of_fixed_bins(params, *recipe.span)
+        recipe = Recipe(params, extent=span) if recipe.extent else Recipe(replace(params, trim=TrimParams(*span)))
     job.estimated |= dict(zip(("trim.mz_min", "trim.mz_max"), recipe.span))
     if params.scale.method != "pqn":
         return recipe
@@ -89,9 +105,8 @@ def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained:
         count = int(min(len(runs), max(_FEWEST_FOR_A_MEDIAN, PQN_POINTS // spectra.column("points").max())))
         chosen = dict.fromkeys([whole[0], *(runs[i] for i in np.linspace(0, len(runs) - 1, count).round().astype(int))])
         spots = [spectra.spots[run] for run in chosen]
-        recipe = Recipe(
-            recipe.params, job.engine.map("Median spectrum", partial(tasks.median_spectrum, recipe), [spots])[0]
-        )
+        (median,) = job.engine.map("Median spectrum", partial(tasks.median_spectrum, recipe), [spots])
+        recipe = replace(recipe, pqn_reference=median)
     job.draft.write("pqn_reference", pd.DataFrame(dict(zip(("mz", "intensity"), recipe.pqn_reference or ()))))
     return recipe
 
@@ -101,7 +116,7 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
     groups = spectra.batches()
     items = [tuple(spot for sample in group for spot in sample.spots) for group in groups]
     is_small = spectra.column("points").sum() <= spill.MOST_POINTS and not fs.is_uri(job.plan.out)
-    detect = partial(tasks.detect_batch, recipe, job.draft if is_small else None)
+    detect = partial(tasks.detect_batch, recipe, job.draft if is_small and not recipe.params.takes_peak_lists else None)
     outcomes = job.cache.map(
         "Finding peaks", detect, items, recipe.first_pass_key(), per_task=_batches_in_a_task(job, spectra)
     )
@@ -111,6 +126,8 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
         for spot, facts in zip(outcome.item, outcome.summary["spectra"]):
             spectra.facts[spot.run] |= facts
     cause = f"nothing is left to scale it by ({recipe.params.scale.method}) once its baseline is removed"
+    if recipe.params.takes_peak_lists:
+        cause = "no peak is left once it is trimmed and transformed"
     spectra.fail({run: cause for run in spectra.usable() if not spectra.facts[run]["scale"]})
     spectra.flag_outliers()
     left = {sample.number: sample for sample in spectra.samples()}
@@ -160,8 +177,15 @@ def _align(
     return [batch.peaks for batch in aligned]
 
 
-def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[PeakFile]) -> Bins:
+def _features(job: Job, spectra: SpectrumSet, recipe: Recipe, files: list[PeakFile]) -> Bins:
+    params, fixed = recipe.params, recipe.fixed_bins()
+    if fixed and not params.takes_peak_lists:
+        _warn_of_narrow_bins(job, spectra, params.bin.width)
+    if fixed and not params.filter.min_frequency:
+        return fixed.bins
     column, share = spectra.group_column(params.filter), params.filter.min_frequency
+    if share is None and params.takes_peak_lists:
+        share = _MIN_FREQUENCY_OF_LISTED
     share = share if share is not None else _MIN_FREQUENCY_IN_A_GROUP if column else _MIN_FREQUENCY_OVERALL
     job.estimated |= {"filter.by": column or "none", "filter.min_frequency": share}
     groups, around = spectra.groups(column), None
@@ -171,9 +195,19 @@ def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[P
         if name not in usable:
             raise UsageError(f"bin.reference: the sample '{name}' has no usable spectrum")
         number = spectra.sample_names.index(name)
-        around = np.concatenate([read_frame(file.path).query(f"owner == {number}")["mz"] for file in files])
-    binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around)
+        own = pd.concat(read_frame(file.path).query(f"owner == {number}") for file in files)
+        around = peak_lists.merged_mz(own, params) if "replicate" in own else own["mz"].to_numpy()
+    tolerance = Tolerance(params.bin.width, "Da") if fixed else params.bin.tolerance
+    binning = Binning(tolerance, share, groups, params.bin.method, around, fixed=fixed)
     return find_bins(job.engine, "Binning", files, binning)[0]
+
+
+def _warn_of_narrow_bins(job: Job, spectra: SpectrumSet, width: float) -> None:
+    step = np.median((spectra.column("mz_max") - spectra.column("mz_min")) / spectra.column("points"))
+    if width < step:
+        job.warnings.append(
+            f"bin.width is below the {step:.2g} Da between the spectra's points, so many bins are empty."
+        )
 
 
 def _write_values(job: Job, spectra: SpectrumSet, measured: Measured) -> None:
@@ -192,4 +226,7 @@ def _write_values(job: Job, spectra: SpectrumSet, measured: Measured) -> None:
     )
     if not len(mz):
         threshold = "bayes.probability" if recipe.params.peaks.method == "bayes" else "peaks.snr"
-        job.warnings.append(f"No peak is frequent enough to be a feature. Lower filter.min_frequency or {threshold}.")
+        advice = f"Lower filter.min_frequency or {threshold}."
+        if recipe.params.takes_peak_lists:
+            advice = "Lower filter.min_frequency, and set peaks.monoisotopic only for lists that have isotopes."
+        job.warnings.append(f"No peak is frequent enough to be a feature. {advice}")
