@@ -91,7 +91,7 @@ def test_scaling_goes_by_the_heights(run, method, a, c):
 def test_lists_are_deisotoped(run):
     pattern = {1500.7: 100, 1501.7: 86, 1502.7: 37, 1503.7: 11, 1800.9: 40}
     found = matrix(run({"a1": pattern, "a2": pattern}, {"spectra.kind": "peak-list", "peaks.monoisotopic": True}))
-    assert found["a"].to_dict() == {1500.7: 100}
+    assert_values(found.reset_index(), mz=[1500.7], a=[100])
 
 
 def test_shifted_lists_are_warped_whatever_the_blocks(run, monkeypatch):
@@ -106,7 +106,7 @@ def test_shifted_lists_are_warped_whatever_the_blocks(run, monkeypatch):
 
 
 def test_later_lists_are_measured_untrimmed_against_the_features(run):
-    first, new = run(settings=UNWARPED), {"d1": {1000.48: 4, 3000.45: 8, 5000: 1}, "d2": {1000.49: 6}}
+    first, new = run(settings=UNWARPED), {"d1": {1000.48: 4, 3000.45: 8, 5000: 1}, "d2": {1000.49: 6, 3000.45: 8}}
     d = [5, NAN, NAN, NAN, NAN, 8]
     assert_values(matrix(run(new, out="new", reference=first)), d=d)
     grown = run(LISTS | new | {"c2": {1105.61: 9, 1300.7: 3}}, add=True)
