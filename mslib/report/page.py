@@ -17,6 +17,7 @@ import pandas as pd
 from PIL import Image
 
 from mslib._wording import some
+from mslib.io.maldi.spots import EMPTY_PIXEL
 from mslib.report import markup
 from mslib.report.estimates import estimates
 from mslib.report.markup import bullets, escape, folded, prose
@@ -165,6 +166,7 @@ def _run_table(result: ResultView, sections: list[Section], notes: list[str]) ->
     if "runs" not in result.tables:
         return pd.DataFrame(columns=["run", "path", "status", "message"]).set_index("run")
     runs = result.read("runs").set_index("run").fillna({"message": ""})
+    runs["status"] = runs["status"].mask(runs["message"] == EMPTY_PIXEL, "empty")
     for section in sections:
         for run, reasons in (_ask(result, section, section.outliers, notes) or {}).items():
             was_ok, messages = runs.at[run, "status"] == "ok", [runs.at[run, "message"]]
@@ -180,7 +182,8 @@ def _worst_first(runs: pd.DataFrame) -> pd.DataFrame:
 def _concerns(result: ResultView, sections: list[Section], notes: list[str]) -> list[str]:
     """As HTML: what the sections noticed, inputs that were left out, warnings, and runs that look wrong."""
     runs, records = _run_table(result, sections, notes), _records(result)
-    not_ok, failed_paths = _worst_first(runs[runs["status"] != "ok"]), set(runs["path"][runs["status"] == "failed"])
+    not_ok = _worst_first(runs[~runs["status"].isin(["ok", "empty"])])
+    failed_paths = set(runs["path"][runs["status"] == "failed"])
     failed, doubtful = list[str](), list[str]()
     for (status, message), alike in not_ok.groupby(["status", "message"], sort=False):
         names = some((f"<b>{escape(run)}</b>" for run in alike.index), _MOST_NAMES)

@@ -6,6 +6,7 @@ Each spectrum's own offsets are followed, whether the file calls itself continuo
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mslib.io.maldi.offset_arrays import StoredArray, StoredSpectrum, companion
 from mslib.io.raw import mzml
 from mslib.io.raw import psi_ms as cv
 from mslib.io.raw.record import number
+from mslib.io.xml import xml_scan
 
 _TERMS = {
     "universally unique identifier": "IMS:1000080",
@@ -27,11 +29,27 @@ _TERMS = {
 }
 _UUID_BYTES = 16  # with which an .ibd file starts, by the imzML specification
 _POSITION_LIMIT = 1 << 31  # the table `spectra` stores positions as int32
+_WRAP = 1 << 32
+_ARRAY_START = re.compile(rb"<binaryDataArray[\s>]")
+
+
+class _Document(mzml.Document):
+    """Takes what imaging software writes, although mzML forbids it."""
+
+    def array_terms(self, element: mzml.Element) -> list[cv.Terms]:
+        """The arrays lie elsewhere, so they need no <binary>."""
+        return [self._terms(text.split(b"<")) for text in _ARRAY_START.split(element.body[element.arrays_at :])[1:]]
+
+    def _tag_terms(self, tag: bytes) -> cv.Terms:
+        """rMSI2 refers to a group that it never defines. A term that is needed is still missed where it is read."""
+        if tag.startswith(b"referenceableParamGroupRef"):
+            return self._groups.get(xml_scan.attributes(tag).get("ref", ""), {})
+        return super()._tag_terms(tag)
 
 
 def list_pixels(path: str, notes: list[str]) -> list[StoredSpectrum]:
     with reading(path):
-        binary_path, document = companion(path, ".ibd"), mzml.Document(path)
+        binary_path, document = companion(path, ".ibd"), _Document(path)
         pixels = [_pixel(document, element, binary_path) for element in document.elements()]
         stated = re.sub("[^0-9a-f]", "", _value(document.header, "universally unique identifier").lower())
         with fs.open_read(binary_path) as stream:
@@ -39,7 +57,17 @@ def list_pixels(path: str, notes: list[str]) -> list[StoredSpectrum]:
     # Some writers store the first three fields of the identifier in the other byte order.
     if stated and stated not in (stored.hex(), (stored[3::-1] + stored[5:3:-1] + stored[7:5:-1] + stored[8:]).hex()):
         notes.append(f"its identifier differs from that of {fs.name(binary_path)}: check that they belong together")
-    return pixels
+    arrays = _unwrapped(it.mz for it in pixels), _unwrapped(it.intensity for it in pixels)
+    return [StoredSpectrum(mz, intensity, it.position) for it, mz, intensity in zip(pixels, *arrays)]
+
+
+def _unwrapped(arrays: Iterable[StoredArray]) -> Iterator[StoredArray]:
+    """Some writers keep offsets in 32 signed bits, which turn negative at 2 GiB and again after every 4 GiB more."""
+    carried, last = 0, 0
+    for array in arrays:
+        if array.length:  # an empty one may have any offset
+            carried, last = carried + _WRAP * (array.offset < 0 <= last), array.offset
+        yield array._replace(offset=array.offset + carried if array.length else 0)
 
 
 def _value(terms: cv.Terms, name: str) -> str:
@@ -52,12 +80,12 @@ def _integer(terms: cv.Terms, name: str, default: int | None = None) -> int:
     return default if default is not None and not text else int(number(text, name))
 
 
-def _pixel(document: mzml.Document, element: mzml.Element, binary_path: str) -> StoredSpectrum:
+def _pixel(document: _Document, element: mzml.Element, binary_path: str) -> StoredSpectrum:
     slabs = {}
-    for array in document.arrays(element._replace(length="0")):
+    for terms in document.array_terms(element):
         for kind in (cv.MZ_ARRAY, cv.INTENSITY_ARRAY):
-            if kind in array.terms:
-                slabs[kind] = _slab(array.terms, binary_path)
+            if kind in terms:
+                slabs[kind] = _slab(terms, binary_path)
     if len(slabs) < 2:
         raise Unreadable(f"spectrum {element.id!r} lacks its m/z or its intensity array")
     x, y = _integer(element.terms, "position x"), _integer(element.terms, "position y")

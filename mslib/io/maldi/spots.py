@@ -21,6 +21,7 @@ from mslib.io.xml import xml_scan
 
 BRUKER, IMZML, ANALYZE, CIPHERGEN, TEXT = "Bruker flex", "imzML", "ANALYZE 7.5", "Ciphergen XML", "text spectrum"
 RAW, TABLE = "mzML, mzXML or netCDF", "table of spectra"
+EMPTY_PIXEL = "the pixel is empty"  # the one cause of a run without values that is no fault
 
 
 Arrays = tuple[np.ndarray, np.ndarray]
@@ -39,6 +40,11 @@ class Spot(NamedTuple):
     notes: tuple[str, ...] = ()
     error: str | None = None  # why its file could not even be listed
     part: str = ""  # which of its file's spectra it is, such as "#x3y2", whatever the other inputs are
+
+    @property
+    def position(self) -> tuple[int, int, int] | None:
+        """Only a pixel has one."""
+        return self.stored.position if self.stored else None
 
 
 def maldi_format(path: str) -> str | None:

@@ -47,13 +47,18 @@ class Changes:
     def changes_values(self) -> bool:
         return bool(self.read or self.removed)
 
-    def summarise(self, job: Job) -> None:
-        """A file that cannot be read is left out once. After that, the summary only mentions it."""
-        for entry in self.unread:
+    def summarise(self, job: Job, harmless: str | None = None) -> None:
+        """A file that cannot be read is left out once. After that, the summary only mentions it.
+
+        A run that has never had values for the cause `harmless` is neither.
+        """
+        faulty = [it for it in self.after.entries if it.state in (FAILED, UNREADABLE)]
+        faulty, news = [it for it in faulty if not harmless or (it.state, it.cause) != (FAILED, harmless)], {*self.unread}
+        for entry in filter(news.__contains__, faulty):
             kept = f"; the run '{entry.run}' keeps the values that it had" if entry.state == UNREADABLE else ""
             job.leave_out(entry.path, f"{entry.cause}{kept}")
         removed = [run for run in self.removed if run not in self.vanished]
-        unread = [it.path for it in self.after.entries if it.state in (FAILED, UNREADABLE) and it not in self.unread]
+        unread = [it.path for it in faulty if it not in news]
         for runs, text in (
             (self.added, "Added {}"),
             (self.changed, "Replaced the values of {} whose content has changed"),

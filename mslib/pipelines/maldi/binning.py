@@ -22,6 +22,7 @@ from mslib.results.store import Draft, read_frame, read_frames, write_frame
 from mslib.spark.engine import Engine
 from mslib.spark.shuffle import Layout
 from mslib.spectrum.scaling import Curve
+from mslib.stats.spatial import FEWEST_PIXELS, Pixels
 
 BLOCK_ROWS = 250_000  # peaks in an m/z block; it bounds a task's memory
 _FILES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
@@ -54,6 +55,7 @@ class Binning:
     method: str = "strict"
     reference_mz: np.ndarray | None = None
     rebins: bool = False  # afterwards, bin all peaks around those that were kept, as a warp's matches need
+    pixels: Pixels | None = None  # a rarer bin is then kept too, if its peaks lie in neighbouring pixels
 
     def overlap(self, mz: float) -> float:
         """How far beyond a block's border, in Da, a peak can bear on a bin inside it."""
@@ -89,7 +91,14 @@ def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFram
     mz, intensity, owner = (rows[name].to_numpy()[order] for name in ("mz", "intensity", "owner"))
     binned = bin_peaks(mz, intensity, owner, binning.tolerance, binning.method, binning.reference_mz)
     kept = binned.frequent(binning.min_frequency, binning.group_of_owner)
-    bins, count = binned.bins.take(kept), np.bincount(binned.member_bin, minlength=len(kept))[kept]
+    count = np.bincount(binned.member_bin, minlength=len(kept))
+    if binning.pixels:
+        starts, stops = np.searchsorted(mz, binned.bins.low), np.searchsorted(mz, binned.bins.high, "right")
+        for rare in np.flatnonzero(~kept & (count >= FEWEST_PIXELS)):
+            own = slice(starts[rare], stops[rare])
+            if len(together := binning.pixels.patches(owner[own], intensity[own])):
+                kept[rare], binned.bins.mz[rare] = True, np.median(mz[own][together])  # its other peaks may be noise
+    bins, count = binned.bins.take(kept), count[kept]
     if binning.rebins:
         bins = bin_peaks(mz, intensity, owner, binning.tolerance, "reference", bins.mz).bins
     return np.array([*bins, count])[:, blocks.of(bins.mz) == block]

@@ -13,9 +13,10 @@ import pandas as pd
 from mslib._wording import counted, suggestion
 from mslib.errors import UsageError
 from mslib.io.files.names import printable
-from mslib.io.maldi.spots import Spot
+from mslib.io.maldi.spots import EMPTY_PIXEL, Spot
 from mslib.io.samples.sheet import read_sheet
 from mslib.params.maldi import FilterParams, MaldiParams, TrimParams
+from mslib.pipelines.maldi import images
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import RunRecord, runs_table, write_runs
 from mslib.spectrum import quality
@@ -68,6 +69,9 @@ class SpectrumSet:
     def usable(self) -> list[str]:
         return [run for run in self.spots if run not in self.failed]
 
+    def usable_spots(self) -> list[Spot]:
+        return [self.spots[run] for run in self.usable()]
+
     def column(self, fact: str) -> np.ndarray:
         """One fact of each usable spectrum."""
         return np.array([self.facts[run].get(fact) for run in self.usable()], np.float64)
@@ -84,11 +88,12 @@ class SpectrumSet:
         for run, cause in causes.items():
             self.failed[run] = cause
             spot = self.spots[run]
-            self.job.leave_out(printable(spot.source), f"{run}: {cause}" if spot.stored else cause)
+            if cause != EMPTY_PIXEL:
+                self.job.leave_out(printable(spot.source), f"{run}: {cause}" if spot.stored else cause)
         self.job.require_some(len(self.spots) - len(self.failed))
 
     def flag(self, which: np.ndarray, message: str) -> None:
-        for run in np.array(self.usable(), object)[which]:
+        for run in np.array(self.usable(), object)[images.worth_a_flag(self.usable_spots(), which)]:
             self.flags[run].append(message)
 
     def take_survey(self, surveys: Iterable[dict[str, Any]]) -> None:
@@ -100,7 +105,7 @@ class SpectrumSet:
 
     def settle_range(self, trim: TrimParams) -> TrimParams:
         """The range that the spectra share. One that covers little of the usual range does not narrow it."""
-        low, high = self.column("mz_min"), self.column("mz_max")
+        low, high = images.ranges_of_images(self.usable_spots(), self.column("mz_min"), self.column("mz_max"))
         (start, stop), typical = quality.common_range(low, high, trim), quality.covers_typical_range(low, high)
         if trim == TrimParams() and stop - start < _NEARLY_WHOLE * np.median(high - low):
             narrowest = np.array(self.usable(), object)[typical][np.argmin((high - low)[typical])]
@@ -163,6 +168,7 @@ class SpectrumSet:
         runs, flags, spectra = self.tables()
         write_runs(self.job, runs, self.sheet, flags)
         self.job.draft.write("spectra", spectra)
+        self.job.summary += images.on_empty_pixels(self.failed.values())
         self.warn()
 
     def tables(self) -> tuple[pd.DataFrame, dict[str, str], pd.DataFrame]:
@@ -177,7 +183,7 @@ class SpectrumSet:
             for run, spot in self.spots.items()
         )
         spectra = pd.DataFrame(list(self.facts.values()), columns=_FACTS).assign(run=list(self.spots))
-        positions = [spot.stored.position if spot.stored else None for spot in self.spots.values()]
+        positions = [spot.position for spot in self.spots.values()]
         if any(positions):
             spectra[["x", "y", "z"]] = [position or (np.nan,) * 3 for position in positions]
         return runs_table(records), {run: "; ".join(it) for run, it in self.flags.items()}, spectra

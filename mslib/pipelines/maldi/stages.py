@@ -15,7 +15,7 @@ from mslib.align.mz.binning import Bins
 from mslib.errors import UsageError
 from mslib.io.files import fs
 from mslib.params.maldi import MaldiParams
-from mslib.pipelines.maldi import spill, tasks
+from mslib.pipelines.maldi import images, spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
 from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
 from mslib.pipelines.maldi.examples import write_examples
@@ -172,7 +172,10 @@ def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[P
             raise UsageError(f"bin.reference: the sample '{name}' has no usable spectrum")
         number = spectra.sample_names.index(name)
         around = np.concatenate([read_frame(file.path).query(f"owner == {number}")["mz"] for file in files])
-    binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around)
+    pixels = images.pixels_of(spectra) if params.filter.min_frequency is None else None
+    binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around, pixels=pixels)
+    if pixels:
+        job.summary.append(images.describe(spectra))
     return find_bins(job.engine, "Binning", files, binning)[0]
 
 

@@ -9,6 +9,7 @@ from mslib.errors import InputError
 from mslib.io.files.digest import digest_of_arrays
 from mslib.io.maldi.spots import Spot, read_spot
 from mslib.pipelines.inputs import map_inputs
+from mslib.pipelines.maldi.images import with_empty_pixels
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
@@ -39,4 +40,4 @@ def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False) -> list
     most = 1 if on_driver else min(job.engine.items_in_a_task(len(spots)), _MOST_IN_A_TASK)
     options = {"per_task": max(most, batch_size(len(spots))), "on_driver": on_driver}
     facts = map_inputs(job.engine, job.plan.out, "Checking spectra", survey, spots, **options)
-    return [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
+    return with_empty_pixels(spots, [{"error": it.cause} if isinstance(it, InputError) else it for it in facts])

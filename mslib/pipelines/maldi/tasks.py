@@ -50,7 +50,7 @@ def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], s
         found.append((mz[at], intensity[at]))
         level = median(np.atleast_1d(noise))
         best = intensity.max(initial=0.0) / level if level > 0 else None
-        facts.append({"scale": scale, "n_peaks": len(at), "snr_max": best})
+        facts.append({"scale": scale, "n_peaks": len(at), "snr_max": best, "noise": level})
         return mz, intensity
 
     if keep_in:

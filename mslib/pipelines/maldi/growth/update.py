@@ -9,15 +9,17 @@ import pandas as pd
 
 from mslib._wording import counted, some
 from mslib.errors import MslibError
-from mslib.io.maldi.spots import Spot
+from mslib.io.maldi.spots import EMPTY_PIXEL, Spot
 from mslib.params.resolve import as_settings
 from mslib.pipelines.growth.changes import Changes
+from mslib.pipelines.growth.ledger import FAILED
 from mslib.pipelines.growth.review import require_unchanged
 from mslib.pipelines.growth.sheet import relabelled
 from mslib.pipelines.maldi.choice import Choice, choose_steps
 from mslib.pipelines.maldi.growth.intake import Intake
 from mslib.pipelines.maldi.growth.ledger import ledger_of_build
 from mslib.pipelines.maldi.growth.regrouping import Regrouping, regroup, sheet_after
+from mslib.pipelines.maldi.images import on_empty_pixels
 from mslib.pipelines.maldi.inventory import Inventory
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.survey import Facts
@@ -65,7 +67,8 @@ def run_update(update: Update, job: Job) -> None:
         raise NothingChanged
     from mslib.pipelines.maldi.growth.tables import write_tables
 
-    changes.summarise(job)
+    changes.summarise(job, EMPTY_PIXEL)
+    job.summary += on_empty_pixels(it.cause for it in changes.unread if it.state == FAILED)
     if labelled:
         job.summary.append(f"Changed the labels of {counted(len(labelled), 'run')}: {some(labelled)}.")
     if again := sorted(regrouping.outdated.intersection(regrouping.measured["sample"])):
@@ -111,7 +114,7 @@ def _start(job: Job, intake: Intake, trained: StoredResult | None, choice: Choic
     run_stages(job, spectra, trained)
     changes = Changes(changes.before, ledger_of_build(changes.after.entries, spectra.failed))
     job.left_out.clear()  # the changes name them too
-    changes.summarise(job)
+    changes.summarise(job, EMPTY_PIXEL)
     changes.record(job, None, {})
 
 
