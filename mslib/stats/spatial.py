@@ -24,7 +24,7 @@ class Pixels(NamedTuple):
     noise: np.ndarray  # in the units of its peaks
 
     def patches(self, owner: np.ndarray, height: np.ndarray) -> np.ndarray:
-        """The indices of those peaks of one m/z bin that lie together beyond chance; usually none.
+        """The indices of those peaks at one m/z that lie together beyond chance; usually none.
 
         Noise peaks all over a large image would hide a small patch, so the strongest k are tested, for every k.
         """

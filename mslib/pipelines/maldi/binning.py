@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.mz.binning import Bins, bin_peaks, margin
+from mslib.align.mz.image_bins import image_bins
 from mslib.align.mz_blocks import MzBlocks, plan_blocks
 from mslib.params.base import Tolerance
 from mslib.pipelines.matrix import write_matrix_file
@@ -22,7 +23,7 @@ from mslib.results.store import Draft, read_frame, read_frames, write_frame
 from mslib.spark.engine import Engine
 from mslib.spark.shuffle import Layout
 from mslib.spectrum.scaling import Curve
-from mslib.stats.spatial import FEWEST_PIXELS, Pixels
+from mslib.stats.spatial import Pixels
 
 BLOCK_ROWS = 250_000  # peaks in an m/z block; it bounds a task's memory
 _FILES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
@@ -55,11 +56,11 @@ class Binning:
     method: str = "strict"
     reference_mz: np.ndarray | None = None
     rebins: bool = False  # afterwards, bin all peaks around those that were kept, as a warp's matches need
-    pixels: Pixels | None = None  # a rarer bin is then kept too, if its peaks lie in neighbouring pixels
+    pixels: Pixels | None = None  # of images, whose bins are revised by where their peaks lie
 
     def overlap(self, mz: float) -> float:
         """How far beyond a block's border, in Da, a peak can bear on a bin inside it."""
-        return (_TWO_PASSES if self.rebins else 1) * margin(mz, self.tolerance)
+        return (_TWO_PASSES if self.rebins or self.pixels else 1) * margin(mz, self.tolerance)
 
 
 def find_bins(engine: Engine, label: str, files: Sequence[PeakFile], binning: Binning) -> tuple[Bins, np.ndarray]:
@@ -91,14 +92,9 @@ def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFram
     mz, intensity, owner = (rows[name].to_numpy()[order] for name in ("mz", "intensity", "owner"))
     binned = bin_peaks(mz, intensity, owner, binning.tolerance, binning.method, binning.reference_mz)
     kept = binned.frequent(binning.min_frequency, binning.group_of_owner)
-    count = np.bincount(binned.member_bin, minlength=len(kept))
+    bins, count = binned.bins.take(kept), np.bincount(binned.member_bin, minlength=len(kept))[kept]
     if binning.pixels:
-        starts, stops = np.searchsorted(mz, binned.bins.low), np.searchsorted(mz, binned.bins.high, "right")
-        for rare in np.flatnonzero(~kept & (count >= FEWEST_PIXELS)):
-            own = slice(starts[rare], stops[rare])
-            if len(together := binning.pixels.patches(owner[own], intensity[own])):
-                kept[rare], binned.bins.mz[rare] = True, np.median(mz[own][together])  # its other peaks may be noise
-    bins, count = binned.bins.take(kept), count[kept]
+        bins, count = image_bins(bins, mz, intensity, owner, binning.tolerance, binning.pixels)
     if binning.rebins:
         bins = bin_peaks(mz, intensity, owner, binning.tolerance, "reference", bins.mz).bins
     return np.array([*bins, count])[:, blocks.of(bins.mz) == block]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,16 +17,20 @@ if TYPE_CHECKING:
     from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 
 _EMPTY = "the spectrum is empty"  # how the survey's verdict begins
+_OF_THE_AXIS = {"mz_min": "min", "mz_max": "max", "points": "mean"}
 _WHOLE_IMAGE = 0.9  # of its pixels; empirical
 
 
+def background(spots: Sequence[Spot], empty: Container[str], failed: Container[str]) -> set[str]:
+    """Those of the `empty` runs that are no fault: the pixels of an image that has some spectrum."""
+    images = {spot.source for spot in spots if spot.position and spot.run not in failed}
+    return {spot.run for spot in spots if spot.source in images and spot.run in empty}
+
+
 def with_empty_pixels(spots: Sequence[Spot], surveys: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """An empty pixel is background, and no fault, if its image has any spectrum."""
-    images = {spot.source for spot, facts in zip(spots, surveys) if spot.position and "error" not in facts}
-    return [
-        {"error": EMPTY_PIXEL} if spot.source in images and facts.get("error", "").startswith(_EMPTY) else facts
-        for spot, facts in zip(spots, surveys)
-    ]
+    errors = {spot.run: facts["error"] for spot, facts in zip(spots, surveys) if "error" in facts}
+    empty = background(spots, {run for run, error in errors.items() if error.startswith(_EMPTY)}, errors)
+    return [{"error": EMPTY_PIXEL} if spot.run in empty else facts for spot, facts in zip(spots, surveys)]
 
 
 def on_empty_pixels(causes: Iterable[str | None]) -> list[str]:
@@ -41,10 +45,12 @@ def worth_a_flag(spots: Sequence[Spot], which: np.ndarray) -> np.ndarray:
     return which & np.array([meeting[it.source] >= _WHOLE_IMAGE * sizes[it.source] for it in spots], bool)
 
 
-def ranges_of_images(spots: Sequence[Spot], low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A pixel has the m/z range of its image: it may be stored without the stretches in which it has no signal."""
-    image = pd.factorize(np.array([spot.source if spot.position else spot.run for spot in spots], object))[0]
-    return pd.Series(low).groupby(image).min().to_numpy()[image], pd.Series(high).groupby(image).max().to_numpy()[image]
+def as_of_images(spots: Sequence[Spot], fact: str, values: np.ndarray) -> np.ndarray:
+    """A pixel counts with the m/z axis of its image, as it may be stored without the stretches that have no signal."""
+    if fact not in _OF_THE_AXIS or not any(spot.position for spot in spots):
+        return values
+    images = np.array([spot.source if spot.position else spot.run for spot in spots], object)
+    return pd.Series(values).groupby(images).transform(_OF_THE_AXIS[fact]).to_numpy()
 
 
 def pixels_of(spectra: SpectrumSet) -> Pixels | None:

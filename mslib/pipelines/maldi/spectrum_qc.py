@@ -74,7 +74,8 @@ class SpectrumSet:
 
     def column(self, fact: str) -> np.ndarray:
         """One fact of each usable spectrum."""
-        return np.array([self.facts[run].get(fact) for run in self.usable()], np.float64)
+        values = np.array([self.facts[run].get(fact) for run in self.usable()], np.float64)
+        return images.as_of_images(self.usable_spots(), fact, values)
 
     def _among_all(self, fact: str, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Which usable spectra meet a test that compares them with all that have this fact."""
@@ -105,7 +106,7 @@ class SpectrumSet:
 
     def settle_range(self, trim: TrimParams) -> TrimParams:
         """The range that the spectra share. One that covers little of the usual range does not narrow it."""
-        low, high = images.ranges_of_images(self.usable_spots(), self.column("mz_min"), self.column("mz_max"))
+        low, high = self.column("mz_min"), self.column("mz_max")
         (start, stop), typical = quality.common_range(low, high, trim), quality.covers_typical_range(low, high)
         if trim == TrimParams() and stop - start < _NEARLY_WHOLE * np.median(high - low):
             narrowest = np.array(self.usable(), object)[typical][np.argmin((high - low)[typical])]

@@ -15,6 +15,7 @@ from mslib.io.samples import columns
 from mslib.report.figure import GREY, bars, fixed_figure, label, legend
 from mslib.report.order import described, name_ranks, updates_of
 from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section
+from mslib.report.plots.images import is_one_image
 from mslib.report.plots.run_plots import NAMED_RUNS, RunAxis
 from mslib.report.sample import sheet_of
 from mslib.report.trends import QC_WINDOW, Cohort, Measure, cohort_of, concerns, nouns
@@ -33,7 +34,7 @@ _CHANGES = ("added", "replaced", "moved", "removed", "failed", "relabelled", "id
 
 def draw_cohort(result: ResultView) -> Figure | None:
     sheet = sheet_of(result)
-    if len(sheet) < 2:
+    if len(sheet) < 2 or is_one_image(result):  # along its pixels, a step is the edge of the tissue
         return None
     cohort, runs, (one, many) = cohort_of(result), len(sheet), nouns(result)
     measures = {name: it for name, it in cohort.measures.items() if np.isfinite(it.values).any()}

@@ -10,20 +10,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mslib.errors import UsageError
-from mslib.report.figure import SHADES, fixed_figure, shorten
-from mslib.report.parts import COLOURS, Plot, ResultView, Section, new_figure
+from mslib.params.base import Tolerance
+from mslib.params.maldi import PEAK_LIST
+from mslib.report.figure import SHADES, fixed_figure
+from mslib.report.parts import COLOURS, Plot, ResultView, Section, once
+from mslib.report.plots.images import MOST_IMAGES, draw_maps, pixels_of
+from mslib.report.plots.maldi_spectra import draw_spectra, has_peaks, kind_of
 from mslib.report.sample import evenly
 
 _MOST_WARPS = 60
-_MOST_IMAGES = 3
-_MOST_CELLS = 4_000_000  # of an image's grid
-_MZ_TOLERANCE = 0.005  # relative, between a requested m/z and its feature; empirical
+_IONS = 4  # side by side
+_RARE = 0.25  # of the pixels that have the most common ion
 
 
 def findings(result: ResultView) -> list[str]:
     spectra, features = result.read("spectra").dropna(subset=["n_matched"]), result.read("consensus")
     points, peaks = spectra[["points", "n_peaks"]].median()
-    lines = [f"The median spectrum has {points:,.0f} points and {peaks:,.0f} peaks."]
+    contents = "listed peaks" if kind_of(result) == PEAK_LIST else f"points, and {peaks:,.0f} candidate peaks"
+    lines = [f"The median spectrum has {points:,.0f} {contents}."]
     if spectra["shift_ppm"].count() > 1:
         shift = spectra["shift_ppm"].abs()
         lines.append(
@@ -31,50 +35,22 @@ def findings(result: ResultView) -> list[str]:
             f"correction is {shift.median():,.0f} ppm and the largest {shift.max():,.0f} ppm. The median residual "
             f"error is {spectra['residual_ppm'].median():,.0f} ppm."
         )
-    if len(features):
+    if len(features) and has_peaks(result):
         samples = result.read("samples", ["run", "sample"]).merge(spectra["run"])["sample"].nunique()
-        lines.append(f"Detected peaks make up {features['n_runs'].mean() / samples:.0%} of the matrix.")
+        lines.append(
+            f"Detected peaks make up {features['n_runs'].mean() / samples:.0%} of the matrix, which is "
+            f"{features['n_runs'].sum() / samples:,.0f} for the average sample."
+        )
     return lines
-
-
-def _envelope(x: np.ndarray, y: np.ndarray, columns: int = 1500) -> tuple[np.ndarray, np.ndarray]:
-    """A line that looks the same at the width of a page, and is much quicker to draw."""
-    if len(x) <= 4 * columns:
-        return x, y
-    starts = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], columns, endpoint=False)))
-    extremes = np.column_stack([np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)])
-    return np.repeat(x[starts], 2), extremes.ravel()
-
-
-def draw_spectra(result: ResultView, mz_min: float = 0, mz_max: float = np.inf) -> Figure | None:
-    examples = [
-        rows for part in result.parts("example_spectra") if len(rows := part[part["mz"].between(mz_min, mz_max)])
-    ]
-    if not examples:
-        return None
-    grid: dict[str, Any] = {"squeeze": False, "sharex": True, "gridspec_kw": {"wspace": 0.2, "hspace": 0.25}}
-    figure, axes = fixed_figure(len(examples), 2, height=0.5 + 2.1 * len(examples), right=0.25, **grid)
-    snr = result.manifest["parameters"]["peaks.snr"]
-    for rows, (before, after) in zip(examples, axes):
-        mz, peaks = rows["mz"].to_numpy(), rows[rows["is_peak"]]
-        before.plot(*_envelope(mz, rows["smoothed"].to_numpy()), linewidth=0.6, label="transformed and smoothed")
-        before.plot(*_envelope(mz, rows["baseline"].to_numpy()), label="baseline")
-        before.set(title=shorten([rows["run"].iloc[0]], 50)[0], ylabel="Intensity")
-        after.plot(*_envelope(mz, rows["intensity"].to_numpy()), linewidth=0.6)
-        after.plot(*_envelope(mz, snr * rows["noise"].to_numpy()), label=f"{snr:g} × noise")
-        after.plot(peaks["mz"], peaks["intensity"], ".", markersize=3, label="peaks")
-        after.set(title=f"Corrected: {len(peaks):,} peaks")
-    for top, bottom in zip(axes[0], axes[-1]):
-        top.legend(loc="upper right")
-        bottom.set_xlabel("m/z")
-    return figure
 
 
 def draw_quality(result: ResultView) -> Figure | None:
     spectra = result.read("spectra").merge(result.read("runs", ["run", "status"]), on="run")
     if len(spectra) < 2:
         return None
-    measures = {"tic": "Total intensity", "n_peaks": "Peaks", "n_matched": "Reference peaks matched"}
+    measures = {"tic": "Total intensity", "n_peaks": "Candidate peaks", "n_matched": "Reference peaks matched"}
+    if len(pixels := pixels_of(result)) == len(spectra) and pixels.groupby(["path", "z"]).ngroups <= MOST_IMAGES:
+        return draw_maps(pixels, {title: (pixels[column], pixels[column]) for column, title in measures.items()})
     figure, axes = fixed_figure(1, 3, height=2.6, gridspec_kw={"wspace": 0.25})
     for axis, (column, label) in zip(axes, measures.items()):
         for status, colour in zip(("ok", "flagged"), COLOURS):
@@ -108,9 +84,10 @@ def draw_warps(result: ResultView, run: str | None = None) -> Figure | None:
     return figure
 
 
+@once
 def _mean_intensities(result: ResultView) -> pd.DataFrame:
     parts = result.parts("peaks", ["feature_id", "intensity"])
-    means = pd.concat([part.groupby("feature_id")["intensity"].mean() for part in parts])
+    means = pd.concat([part.groupby("feature_id")["intensity"].agg(intensity="mean", highest="max") for part in parts])
     return result.read("consensus", ["feature_id", "mz", "n_runs"]).join(means, on="feature_id", how="inner")
 
 
@@ -119,6 +96,10 @@ def draw_features(result: ResultView) -> Figure | None:
     if features.empty:
         return None
     figure, axis = fixed_figure(left=0.85, top=0.15)
+    axis.set(xlabel="m/z", ylabel="Mean intensity")
+    if not has_peaks(result):
+        axis.plot(features["mz"], features["intensity"], linewidth=0.6)
+        return figure
     axis.vlines(features["mz"], 0, features["intensity"], color="0.7", linewidth=0.7)
     dots = axis.scatter(
         features["mz"], features["intensity"], c=features["n_runs"], cmap=SHADES, s=12, vmin=0, zorder=3
@@ -128,55 +109,41 @@ def draw_features(result: ResultView) -> Figure | None:
         if all(abs(mz - other) > 0.06 * np.ptp(features["mz"].to_numpy()) for other in labelled):
             axis.annotate(f"{mz:.1f}", (mz, height), (0, 4), textcoords="offset points", ha="center", fontsize=8)
             labelled.append(mz)
-    axis.set(xlabel="m/z", ylabel="Mean intensity")
     axis.margins(y=0.08)
     figure.colorbar(dots, label="Samples with a peak", fraction=0.07, pad=0.02, ticks=MaxNLocator(4, integer=True))
     return figure
 
 
 def draw_ion_images(result: ResultView, mz: float | list[float] | None = None, image: str = "") -> Figure | None:
-    """The features nearest to `mz`, or the strongest; in the images whose path contains `image`."""
-    if "x" not in result.columns("spectra"):
+    """The features at `mz`, or some strong ones; in the images whose path contains `image`."""
+    if (pixels := pixels_of(result, image)).empty or (features := _mean_intensities(result)).empty:
         return None
-    pixels = result.read("spectra", ["run", "x", "y", "z"]).dropna().merge(result.read("runs", ["run", "path"]))
-    pixels = pixels[pixels["path"].str.contains(image, regex=False)].merge(result.read("samples", ["run", "sample"]))
-    features = _mean_intensities(result)
-    if pixels.empty or features.empty:
-        return None
-    chosen = features.nlargest(4, "intensity") if mz is None else _nearest(features, np.atleast_1d(mz))
-    cells = pd.concat(part[part["feature_id"].isin(chosen["feature_id"])] for part in result.parts("peaks"))
-    images = list(pixels.groupby(["path", "z"]))[:_MOST_IMAGES]
-    size = {"width": 0.8 + 2.1 * max(2, len(chosen)), "height": 2.3 * len(images)}
-    figure, axes = new_figure(len(images), len(chosen), squeeze=False, **size)
-    for column, feature in zip(axes.T, chosen.itertuples()):
-        intensity = cells[cells["feature_id"] == feature.feature_id].set_index("sample")["intensity"]
-        for axis, (_, own) in zip(column, images):
-            drawn = _draw_image(axis, own, own["sample"].map(intensity).to_numpy(float), intensity.quantile(0.99))
-        column[0].set_title(f"m/z {feature.mz:.2f}")
-        figure.colorbar(drawn, ax=column, shrink=0.7)
-    for axis, ((path, z), _) in zip(axes[:, 0], images):
-        axis.set_ylabel(path.rpartition("/")[2][-28:] + (f", z {z:g}" if z != 1 else ""), fontsize=8)
-    return figure
+    chosen = _telling(features) if mz is None else _features_at(result, features, np.atleast_1d(mz))
+    parts = result.parts("peaks", ["feature_id", "sample", "intensity", "filled"])
+    cells = pd.concat(part[part["feature_id"].isin(chosen["feature_id"])] for part in parts)
+    maps = {}
+    for feature in chosen.itertuples():
+        own = cells[cells["feature_id"] == feature.feature_id].set_index("sample")
+        # The colours follow the detected peaks: an ion in few pixels would otherwise leave them to the noise.
+        scale = own["intensity"] if own["filled"].all() else own["intensity"][~own["filled"]]
+        maps[f"m/z {feature.mz:.2f}"] = pixels["sample"].map(own["intensity"]).fillna(0), scale
+    return draw_maps(pixels, maps)
 
 
-def _nearest(features: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:
-    chosen = features.iloc[[np.abs(features["mz"].to_numpy() - mz).argmin() for mz in wanted]]
+def _telling(features: pd.DataFrame) -> pd.DataFrame:
+    """The strongest, and those that are strongest where they occur among the ones that few pixels have."""
+    rare = features[features["n_runs"] < _RARE * features["n_runs"].max()].nlargest(_IONS // 2, "highest")
+    return pd.concat([features.drop(rare.index).nlargest(_IONS - len(rare), "intensity"), rare])
+
+
+def _features_at(result: ResultView, features: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:
+    known, tolerance = features["mz"].to_numpy(), Tolerance.parse(result.manifest["parameters"]["bin.tolerance"])
+    chosen = features.iloc[[np.abs(known - mz).argmin() for mz in wanted]]
     for mz, found in zip(wanted, chosen["mz"]):
-        if abs(found - mz) > _MZ_TOLERANCE * mz:
-            raise UsageError(f"no feature lies near m/z {mz:g}; the nearest is at {found:.2f}")
+        reach = tolerance.at(found) if has_peaks(result) or len(known) < 2 else np.median(np.diff(known))
+        if not abs(found - mz) <= reach:
+            raise UsageError(f"no feature lies near m/z {mz:g}, within {reach:.2g}; the nearest is at {found:.2f}")
     return chosen
-
-
-def _draw_image(axis: Any, pixels: pd.DataFrame, values: np.ndarray, brightest: float) -> Any:
-    x, y = pixels["x"].to_numpy(np.int64), pixels["y"].to_numpy(np.int64)
-    axis.locator_params(integer=True, nbins=4)
-    if (int(np.ptp(x)) + 1) * (int(np.ptp(y)) + 1) > _MOST_CELLS:  # stage coordinates, not pixel numbers
-        axis.invert_yaxis()
-        return axis.scatter(x, y, c=values, marker="s", s=4, vmin=0, vmax=max(brightest, 0))
-    grid = np.full((np.ptp(y) + 1, np.ptp(x) + 1), np.nan)
-    grid[y - y.min(), x - x.min()] = values
-    extent = (x.min() - 0.5, x.max() + 0.5, y.max() + 0.5, y.min() - 0.5)
-    return axis.imshow(grid, extent=extent, interpolation="nearest", vmin=0, vmax=max(brightest, 0))
 
 
 SECTION = Section(
@@ -185,16 +152,19 @@ SECTION = Section(
     plots=(
         Plot(
             "spectra",
-            "Baseline, noise and peaks",
-            "A spectrum of median quality is shown first, then the poorest and any flagged one. The baseline should "
-            "not rise into the peaks; if it does, increase `baseline.half_window`.",
+            "Example spectra",
+            "A spectrum of median quality is shown first, then the poorest and any flagged one, all after alignment. "
+            "The marks are the peaks that its sample has in the result, so a peak that few samples share has none, "
+            "and one from another replicate may lie low. A baseline should not rise into the peaks; if it does, "
+            "increase `baseline.half_window`.",
             draw_spectra,
         ),
         Plot(
             "spectrum_quality",
             "Quality of each spectrum",
-            "A point far from the rest is an outlying spectrum. A step between neighbouring spectra may be a batch "
-            "effect.",
+            "Candidate peaks are those of a single spectrum, before any averaging or filtering; they serve the "
+            "alignment. A point far from the rest is an outlying spectrum, and a step may be a batch effect. An image "
+            "is shown as a map, in which stripes or a gradient suggest a fault of the measurement.",
             draw_quality,
         ),
         Plot(
@@ -208,14 +178,15 @@ SECTION = Section(
         Plot(
             "mean_peaks",
             "Features",
-            "Each line is a row of the matrix, at its mean intensity. The colour gives the number of samples in "
-            "which it was detected as a peak.",
+            "The rows of the matrix are drawn at their mean intensity. Where they are peaks, the colour gives the "
+            "number of samples in which each was detected.",
             draw_features,
         ),
         Plot(
             "ion_images",
             "Ion images",
-            "Each image maps one of the most intense features over the pixels. The option `mz` selects other features.",
+            "The most intense features are mapped over the pixels, and then up to two that few pixels have. A grey "
+            f"pixel has no spectrum. Up to {MOST_IMAGES} images are shown; the options `mz` and `image` select others.",
             draw_ion_images,
         ),
     ),
