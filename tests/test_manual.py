@@ -30,6 +30,7 @@ INPUTS = {
     "inputs.md": manual_inputs.one_run,
     "lcms.md": manual_inputs.raw_runs,
     "maldi.md": manual_inputs.image,
+    "imaging.md": manual_inputs.image,
     "pda.md": manual_inputs.narrow_runs,
     "profile.md": manual_inputs.searched_runs,
     "proteins.md": manual_inputs.searched_runs,

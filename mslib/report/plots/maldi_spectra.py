@@ -123,7 +123,9 @@ def _draw_baseline(axis: Any, example: _Example, transform: str) -> None:
     points = example.points
     axis.plot(*_envelope(points, points["smoothed"]), linewidth=0.6, label="before correction")
     axis.plot(*_envelope(points, points["baseline"]), color="black", linewidth=0.8, label="baseline")
-    axis.set(title=shorten([example.run], 50)[0], ylabel="Intensity" if transform == "none" else f"{transform}(intensity)")
+    axis.set(
+        title=shorten([example.run], 50)[0], ylabel="Intensity" if transform == "none" else f"{transform}(intensity)"
+    )
 
 
 def _draw_corrected(axis: Any, example: _Example, snr: float | None, mark_size: float) -> None:
