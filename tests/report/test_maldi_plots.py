@@ -52,7 +52,7 @@ def test_the_marks_are_the_peaks_of_the_result_on_the_aligned_curve(no_jvm, tmp_
         ((mz, _),), (low, high) = marks(close_up), close_up.get_xlim()
         assert np.abs(third - mz).min() < 0.03
         assert low < mz < mz + 3 < high < low + 12
-    narrow = result.plot("spectra", mz_min=1095, mz_max=1110).axes
+    narrow = result.plot("spectra", mz_min=1115, mz_max=1130).axes
     assert len(narrow) == len(axes) - 3
     assert len(marks(narrow[1])) == 1
 

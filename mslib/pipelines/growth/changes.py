@@ -53,11 +53,10 @@ class Changes:
         A run that has never had values for the cause `harmless` is neither.
         """
         faulty = [it for it in self.after.entries if it.state in (FAILED, UNREADABLE)]
-        faulty, news = (
-            [it for it in faulty if not harmless or (it.state, it.cause) != (FAILED, harmless)],
-            {*self.unread},
-        )
-        for entry in filter(news.__contains__, faulty):
+        if harmless:
+            faulty = [it for it in faulty if (it.state, it.cause) != (FAILED, harmless)]
+        news = set(self.unread)
+        for entry in (it for it in faulty if it in news):
             kept = f"; the run '{entry.run}' keeps the values that it had" if entry.state == UNREADABLE else ""
             job.leave_out(entry.path, f"{entry.cause}{kept}")
         removed = [run for run in self.removed if run not in self.vanished]

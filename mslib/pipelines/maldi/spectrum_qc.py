@@ -86,7 +86,7 @@ class SpectrumSet:
         return meets[: len(own)]
 
     def fail(self, causes: dict[str, str]) -> None:
-        for run, cause in causes.items():
+        for run, cause in images.with_empty_pixels(self.usable_spots(), causes).items():
             self.failed[run] = cause
             spot = self.spots[run]
             if cause != EMPTY_PIXEL:

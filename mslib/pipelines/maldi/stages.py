@@ -14,7 +14,6 @@ from mslib._wording import counted
 from mslib.align.mz.binning import Bins
 from mslib.errors import UsageError
 from mslib.io.files import fs
-from mslib.io.maldi.spots import EMPTY_PIXEL
 from mslib.params.maldi import MaldiParams
 from mslib.pipelines.maldi import images, spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
@@ -112,10 +111,7 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
         for spot, facts in zip(outcome.item, outcome.summary["spectra"]):
             spectra.facts[spot.run] |= facts
     cause = f"nothing is left to scale it by ({recipe.params.scale.method}) once its baseline is removed"
-    causes = {run: cause for run in spectra.usable() if not spectra.facts[run]["scale"]}
-    if recipe.params.scale.method != "median":  # which is zero for many a spectrum that has peaks
-        causes |= dict.fromkeys(images.background(spectra.usable_spots(), causes, causes), EMPTY_PIXEL)
-    spectra.fail(causes)
+    spectra.fail({run: cause for run in spectra.usable() if not spectra.facts[run]["scale"]})
     spectra.flag_outliers()
     left = {sample.number: sample for sample in spectra.samples()}
     batches, files = list[Batch](), list[PeakFile]()
@@ -176,10 +172,11 @@ def _features(job: Job, spectra: SpectrumSet, params: MaldiParams, files: list[P
             raise UsageError(f"bin.reference: the sample '{name}' has no usable spectrum")
         number = spectra.sample_names.index(name)
         around = np.concatenate([read_frame(file.path).query(f"owner == {number}")["mz"] for file in files])
-    pixels = images.pixels_of(spectra) if params.filter.min_frequency is None and around is None else None
-    binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around, pixels=pixels)
-    if pixels:
-        job.summary.append(images.describe(spectra))
+    binning = Binning(params.bin.tolerance, share, groups, params.bin.method, around)
+    is_auto = params.filter.min_frequency is None and params.bin.method in ("strict", "relaxed")
+    if is_auto and (pixels := images.pixels_of(spectra.samples(), spectra.facts)):
+        binning = replace(binning, pixels=pixels)
+        job.summary.append(images.describe(spectra.spots.values()))
     return find_bins(job.engine, "Binning", files, binning)[0]
 
 

@@ -40,4 +40,6 @@ def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False) -> list
     most = 1 if on_driver else min(job.engine.items_in_a_task(len(spots)), _MOST_IN_A_TASK)
     options = {"per_task": max(most, batch_size(len(spots))), "on_driver": on_driver}
     facts = map_inputs(job.engine, job.plan.out, "Checking spectra", survey, spots, **options)
-    return with_empty_pixels(spots, [{"error": it.cause} if isinstance(it, InputError) else it for it in facts])
+    surveys = [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
+    causes = with_empty_pixels(spots, {spot.run: it["error"] for spot, it in zip(spots, surveys) if "error" in it})
+    return [{"error": causes[spot.run]} if "error" in it else it for spot, it in zip(spots, surveys)]

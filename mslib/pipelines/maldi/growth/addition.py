@@ -14,6 +14,7 @@ from mslib.io.maldi.spots import Spot
 from mslib.pipelines.cache import Cache
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.maldi.binning import Binning, find_bins
+from mslib.pipelines.maldi.images import with_empty_pixels
 from mslib.pipelines.maldi.reference import saved_params
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.stages import Measured, measure
@@ -39,7 +40,7 @@ class _AddedSpectra(SpectrumSet):
 
     def fail(self, causes: dict[str, str]) -> None:
         if causes:
-            raise Unusable(causes)
+            raise Unusable(with_empty_pixels(self.usable_spots(), causes))
 
 
 class _Aside(Draft):
