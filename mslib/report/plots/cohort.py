@@ -195,10 +195,11 @@ SECTION = Section(
         Plot(
             "cohort",
             "Along the order of injection",
-            "A slope or a step suggests that the instrument is changing. Mass error and drift are those before "
-            "correction, and intensity is relative to the median run. The newest runs are those that the latest "
-            "`--add` brought. A hollow mark lies beyond its panel. With QC runs in LC-MS, the last panel gives the "
-            f"median feature's CV over each QC and the {QC_WINDOW - 1} before it.",
+            "A slope or a step suggests that the instrument is changing; in order of name, it may be the samples that "
+            "differ. Mass error and drift are those before correction, and intensity is relative to the median run. "
+            "The newest runs are those that the latest `--add` brought. A hollow mark lies beyond its panel. With QC "
+            f"runs in LC-MS, the last panel gives the median feature's CV over each QC and the {QC_WINDOW - 1} "
+            "before it.",
             draw_cohort,
         ),
     ),

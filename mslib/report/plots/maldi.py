@@ -13,6 +13,7 @@ from mslib.errors import UsageError
 from mslib.params.base import Tolerance
 from mslib.params.maldi import PEAK_LIST
 from mslib.report.figure import SHADES, fixed_figure
+from mslib.report.order import name_ranks
 from mslib.report.parts import COLOURS, Plot, ResultView, Section, once
 from mslib.report.plots.images import MOST_IMAGES, draw_maps, pixels_of
 from mslib.report.plots.maldi_spectra import draw_spectra, has_peaks, kind_of
@@ -51,17 +52,14 @@ def draw_quality(result: ResultView) -> Figure | None:
     measures = {"tic": "Total intensity", "n_peaks": "Candidate peaks", "n_matched": "Reference peaks matched"}
     if len(pixels := pixels_of(result)) == len(spectra) and pixels.groupby(["path", "z"]).ngroups <= MOST_IMAGES:
         return draw_maps(pixels, {title: (pixels[column], pixels[column]) for column, title in measures.items()})
+    spectra = spectra.iloc[np.argsort(name_ranks(spectra["run"]), kind="stable")].reset_index()
     figure, axes = fixed_figure(1, 3, height=2.6, gridspec_kw={"wspace": 0.25})
     for axis, (column, label) in zip(axes, measures.items()):
         for status, colour in zip(("ok", "flagged"), COLOURS):
             rows = spectra[spectra["status"] == status]
-            axis.plot(
-                rows.index + 1, rows[column], ".", color=colour, markersize=5 if len(rows) < 500 else 2, label=status
-            )
+            axis.plot(rows.index + 1, rows[column], ".", color=colour, markersize=5 if len(rows) < 500 else 2)
         axis.set(xlabel="Spectrum, in order of name", title=label, ylim=(0, 1.08 * max(spectra[column].max(), 1e-9)))
         axis.locator_params(axis="x", integer=True, nbins=5)
-    if (spectra["status"] == "flagged").any():
-        axes[0].legend()
     return figure
 
 
@@ -163,8 +161,8 @@ SECTION = Section(
             "spectrum_quality",
             "Quality of each spectrum",
             "Candidate peaks are those of a single spectrum, before any averaging or filtering; they serve the "
-            "alignment. A point far from the rest is an outlying spectrum, and a step may be a batch effect. An image "
-            "is shown as a map, in which stripes or a gradient suggest a fault of the measurement.",
+            "alignment. Flagged spectra are orange, and a step may be a batch effect. An image is shown as a map, in "
+            "which stripes or a gradient suggest a fault of the measurement.",
             draw_quality,
         ),
         Plot(
