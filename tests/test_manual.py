@@ -31,6 +31,7 @@ INPUTS = {
     "inputs.md": manual_inputs.one_run,
     "lcms.md": manual_inputs.raw_runs,
     "maldi.md": manual_inputs.image,
+    "imaging.md": manual_inputs.image,
     "metabolomics.md": manual_inputs.metabolites,
     "pda.md": manual_inputs.narrow_runs,
     "peak-lists.md": manual_inputs.peak_lists,

@@ -13,6 +13,7 @@ import pandas as pd
 
 from mslib.align.mz.binning import Bins, bin_peaks, margin
 from mslib.align.mz.fixed_bins import FixedBins, whole_bins
+from mslib.align.mz.image_bins import image_bins
 from mslib.align.mz.merge import by_sample
 from mslib.align.mz_blocks import MzBlocks, plan_blocks
 from mslib.errors import UsageError
@@ -26,6 +27,7 @@ from mslib.results.store import Draft, read_frame, read_frames, write_frame
 from mslib.spark.engine import Engine
 from mslib.spark.shuffle import Layout
 from mslib.spectrum.scaling import Curve
+from mslib.stats.spatial import Pixels
 
 BLOCK_ROWS = 250_000  # peaks in an m/z block; it bounds a task's memory
 _FILES_IN_A_TASK = 8  # they are small, so that several share the overhead of a task
@@ -65,10 +67,11 @@ class Binning:
     reference_mz: np.ndarray | None = None
     rebins: bool = False  # afterwards, bin all peaks around those that were kept, as a warp's matches need
     fixed: FixedBins | None = None  # these bins, in the place of the method's; the tolerance is their width
+    pixels: Pixels | None = None  # of images, whose bins are revised by where their peaks lie
 
     def overlap(self, mz: float) -> float:
         """How far beyond a block's border, in Da, a peak can bear on a bin inside it."""
-        return (_TWO_PASSES if self.rebins else 1) * margin(mz, self.tolerance)
+        return (_TWO_PASSES if self.rebins or self.pixels else 1) * margin(mz, self.tolerance)
 
 
 def range_of_fixed_bins(params: MaldiParams, low: float, high: float) -> tuple[float, float]:
@@ -123,6 +126,8 @@ def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFram
         binned = bin_peaks(mz, intensity, owner, *how)
     kept = binned.frequent(binning.min_frequency, binning.group_of_owner)
     bins, count = binned.bins.take(kept), np.bincount(binned.member_bin, minlength=len(kept))[kept]
+    if binning.pixels:
+        bins, count = image_bins(bins, mz, intensity, owner, binning.tolerance, binning.pixels)
     if binning.rebins:
         bins = bin_peaks(mz, intensity, owner, binning.tolerance, "reference", bins.mz).bins
     return np.array([*bins, count])[:, blocks.of(bins.mz) == block]

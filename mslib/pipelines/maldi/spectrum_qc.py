@@ -13,9 +13,10 @@ import pandas as pd
 from mslib._wording import counted, suggestion
 from mslib.errors import UsageError
 from mslib.io.files.names import printable
-from mslib.io.maldi.spots import Spot
+from mslib.io.maldi.spots import EMPTY_PIXEL, Spot
 from mslib.io.samples.sheet import read_sheet
 from mslib.params.maldi import FilterParams, MaldiParams, TrimParams
+from mslib.pipelines.maldi import images
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import RunRecord, runs_table, write_runs
 from mslib.spectrum import quality
@@ -68,9 +69,13 @@ class SpectrumSet:
     def usable(self) -> list[str]:
         return [run for run in self.spots if run not in self.failed]
 
+    def usable_spots(self) -> list[Spot]:
+        return [self.spots[run] for run in self.usable()]
+
     def column(self, fact: str) -> np.ndarray:
         """One fact of each usable spectrum."""
-        return np.array([self.facts[run].get(fact) for run in self.usable()], np.float64)
+        values = np.array([self.facts[run].get(fact) for run in self.usable()], np.float64)
+        return images.as_of_images(self.usable_spots(), fact, values)
 
     def _among_all(self, fact: str, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Which usable spectra meet a test that compares them with all that have this fact."""
@@ -81,14 +86,15 @@ class SpectrumSet:
         return meets[: len(own)]
 
     def fail(self, causes: dict[str, str]) -> None:
-        for run, cause in causes.items():
+        for run, cause in images.with_empty_pixels(self.usable_spots(), causes).items():
             self.failed[run] = cause
             spot = self.spots[run]
-            self.job.leave_out(printable(spot.source), f"{run}: {cause}" if spot.stored else cause)
+            if cause != EMPTY_PIXEL:
+                self.job.leave_out(printable(spot.source), f"{run}: {cause}" if spot.stored else cause)
         self.job.require_some(len(self.spots) - len(self.failed))
 
     def flag(self, which: np.ndarray, message: str) -> None:
-        for run in np.array(self.usable(), object)[which]:
+        for run in np.array(self.usable(), object)[images.worth_a_flag(self.usable_spots(), which)]:
             self.flags[run].append(message)
 
     def take_survey(self, surveys: Iterable[dict[str, Any]]) -> None:
@@ -167,6 +173,7 @@ class SpectrumSet:
         runs, flags, spectra = self.tables()
         write_runs(self.job, runs, self.sheet, flags)
         self.job.draft.write("spectra", spectra)
+        self.job.summary += images.on_empty_pixels(self.failed.values())
         self.warn()
 
     def tables(self) -> tuple[pd.DataFrame, dict[str, str], pd.DataFrame]:
@@ -181,7 +188,7 @@ class SpectrumSet:
             for run, spot in self.spots.items()
         )
         spectra = pd.DataFrame(list(self.facts.values()), columns=_FACTS).assign(run=list(self.spots))
-        positions = [spot.stored.position if spot.stored else None for spot in self.spots.values()]
+        positions = [spot.position for spot in self.spots.values()]
         if any(positions):
             spectra[["x", "y", "z"]] = [position or (np.nan,) * 3 for position in positions]
         return runs_table(records), {run: "; ".join(it) for run, it in self.flags.items()}, spectra

@@ -16,7 +16,7 @@ from mslib.io.compounds import CompoundList
 from mslib.io.files import fs
 from mslib.params.base import Tolerance
 from mslib.params.maldi import MaldiParams, TrimParams
-from mslib.pipelines.maldi import peak_lists, spill, tasks
+from mslib.pipelines.maldi import images, peak_lists, spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
 from mslib.pipelines.maldi.binning import (
     Binning,
@@ -199,6 +199,10 @@ def _features(job: Job, spectra: SpectrumSet, recipe: Recipe, files: list[PeakFi
         around = peak_lists.merged_mz(own, params) if "replicate" in own else own["mz"].to_numpy()
     tolerance = Tolerance(params.bin.width, "Da") if fixed else params.bin.tolerance
     binning = Binning(tolerance, share, groups, params.bin.method, around, fixed=fixed)
+    is_auto = params.filter.min_frequency is None and params.bin.method in ("strict", "relaxed")
+    if is_auto and (pixels := images.pixels_of(spectra.samples(), spectra.facts)):
+        binning = replace(binning, pixels=pixels)
+        job.summary.append(images.describe(spectra.spots.values()))
     return find_bins(job.engine, "Binning", files, binning)[0]
 
 

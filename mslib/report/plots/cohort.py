@@ -15,6 +15,7 @@ from mslib.io.samples import columns
 from mslib.report.figure import GREY, bars, fixed_figure, label, legend
 from mslib.report.order import described, name_ranks, updates_of
 from mslib.report.parts import COLOURS, Listing, Plot, ResultView, Section
+from mslib.report.plots.images import is_one_image
 from mslib.report.plots.run_plots import NAMED_RUNS, RunAxis
 from mslib.report.sample import sheet_of
 from mslib.report.trends import QC_WINDOW, Cohort, Measure, cohort_of, concerns, nouns
@@ -33,7 +34,7 @@ _CHANGES = ("added", "replaced", "moved", "removed", "failed", "relabelled", "id
 
 def draw_cohort(result: ResultView) -> Figure | None:
     sheet = sheet_of(result)
-    if len(sheet) < 2:
+    if len(sheet) < 2 or is_one_image(result):  # along its pixels, a step is the edge of the tissue
         return None
     cohort, runs, (one, many) = cohort_of(result), len(sheet), nouns(result)
     measures = {name: it for name, it in cohort.measures.items() if np.isfinite(it.values).any()}
@@ -194,10 +195,11 @@ SECTION = Section(
         Plot(
             "cohort",
             "Along the order of injection",
-            "A slope or a step suggests that the instrument is changing. Mass error and drift are those before "
-            "correction, and intensity is relative to the median run. The newest runs are those that the latest "
-            "`--add` brought. A hollow mark lies beyond its panel. With QC runs in LC-MS, the last panel gives the "
-            f"median feature's CV over each QC and the {QC_WINDOW - 1} before it.",
+            "A slope or a step suggests that the instrument is changing; in order of name, it may be the samples that "
+            "differ. Mass error and drift are those before correction, and intensity is relative to the median run. "
+            "The newest runs are those that the latest `--add` brought. A hollow mark lies beyond its panel. With QC "
+            f"runs in LC-MS, the last panel gives the median feature's CV over each QC and the {QC_WINDOW - 1} "
+            "before it.",
             draw_cohort,
         ),
     ),
