@@ -71,6 +71,9 @@ def _add_jobs(commands: Any) -> None:
     maldi = _command(commands, "maldi", "MALDI or SELDI spectra to a peak matrix")
     _inputs(maldi, "spectra, also in zip or tar archives or at http(s) addresses", "*")
     maldi.add_argument("--reference", metavar="RESULT", help="measure against this result's parameters and peaks")
+    maldi.add_argument(
+        "--calibrants", metavar="FILE", help="known m/z values or compounds, to calibrate the spectra to"
+    )
     _update_flags(maldi)
     _job_options(maldi, "maldi")
 

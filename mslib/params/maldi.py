@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, Final, Literal
 
@@ -33,6 +34,11 @@ DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
         "peaks.half_window": 0,
         "matrix.fill": False,
     },
+}
+_NAMED_PATTERNS = {
+    "number": r"(?i)[-_. #](?:r|rep|replicate)?[-_ ]?\d+$",  # UcCO13_1
+    "spot": r"/\d+/[^/]+$",  # species1/0_F10/1/1SLin is of species1/0_F10
+    "folder": r"^(.+?)(?:/\d+_[^/]+/\d+)?/[^/]+$",  # and here of species1, as is species1/a
 }
 
 
@@ -118,6 +124,9 @@ class WarpParams:
     min_frequency: float = setting(
         0.9, "Minimum share of the spectra in which a reference peak must occur", low=0, high=1
     )
+    guard: bool = setting(
+        True, "Warp only as far as the matches beat chance, and find large differences first (docs/replicates.md)"
+    )
 
     def __post_init__(self) -> None:
         _check_width("warp", self.tolerance)
@@ -126,6 +135,17 @@ class WarpParams:
 @dataclass(frozen=True)
 class AverageParams:
     method: Literal["mean", "median", "sum"] = setting("mean", "How the replicates of a sample are combined")
+    skip_failed: bool = setting(
+        True, "Leave failed replicates out of the average, and noise out of the choice of peaks"
+    )
+    pattern: str = setting(
+        "",
+        "Names a run's sample where no sheet does: `number` (`a_1` is of `a`), `spot` or `folder` (Bruker), or a "
+        "regular expression whose first group is the sample, or else whose match is cut out",
+    )
+
+    def __post_init__(self) -> None:
+        replicate_pattern(self.pattern)
 
 
 @dataclass(frozen=True)
@@ -180,6 +200,13 @@ class MaldiParams:
     filter: FilterParams = field(default_factory=FilterParams)
     matrix: MaldiMatrixParams = field(default_factory=MaldiMatrixParams)
     bayes: BayesParams = field(default_factory=BayesParams)
+
+
+def replicate_pattern(text: str) -> re.Pattern[str]:
+    try:
+        return re.compile(_NAMED_PATTERNS.get(text, text))
+    except (re.error, OverflowError) as error:
+        raise UsageError(f"average.pattern: '{text}' is not a regular expression ({error})") from None
 
 
 def _check_width(section: str, tolerance: Tolerance) -> None:

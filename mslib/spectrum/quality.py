@@ -14,6 +14,9 @@ _MAX_JUMP_SHARE = 1e-3  # of the points
 _LENGTH_TOLERANCE = 0.05  # relative to the median number of points
 _MIN_SPECTRA = 5  # for a robust standard deviation
 _OUTLIER_SDS, _OUTLIER_FOLD = 5, 3
+_NOISE_SNR = 10  # the highest point of pure noise has about 6; the poorest of 300 real profiles has 22
+_WEAK, _USELESS = 2, 10  # times weaker than another spectrum
+_GOOD_QUANTILE = 0.9
 
 
 def is_regular(mz: np.ndarray) -> bool:
@@ -51,3 +54,26 @@ def outlying(values: np.ndarray) -> np.ndarray:
         return np.zeros(len(values), bool)
     logs = np.log(np.maximum(values, 1e-300))
     return np.abs(logs - np.median(logs)) > max(_OUTLIER_SDS * mad(logs), np.log(_OUTLIER_FOLD))
+
+
+def third_to_tallest(heights: np.ndarray) -> float:
+    """The ratio of those peaks, by which a spike or two cannot pass for a good spectrum."""
+    tallest = np.sort(heights)[-3:]
+    return float(tallest[0] / tallest[-1]) if len(tallest) else 1.0
+
+
+def only_noise(snr: np.ndarray) -> np.ndarray:
+    """Which spectra have nothing above their noise, where good ones among them show that more can be had."""
+    return (
+        (snr < _NOISE_SNR) & (_WEAK * snr < np.quantile(snr, _GOOD_QUANTILE, method="higher")) if len(snr) else snr > 0
+    )
+
+
+def weak_replicates(snr: np.ndarray, strength: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+    """A sample's strongest replicate, which ones are much weaker, and which could add nothing but noise to it."""
+    best = int(np.lexsort([strength, snr >= _NOISE_SNR])[-1])
+    if np.isinf(strength[best]):  # its noise is not known
+        return best, np.isfinite(strength), snr < 0
+    is_weak = (_WEAK * snr < snr[best]) | (_WEAK * strength < strength[best])
+    is_far_weaker = (_USELESS * snr < snr[best]) & (_USELESS * strength < strength[best])
+    return best, is_weak, is_weak & ((snr < _NOISE_SNR) | is_far_weaker)

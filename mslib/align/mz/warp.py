@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betainc
 
 from mslib.align.mz.binning import Bins, bin_peaks
 from mslib.params.base import Tolerance
@@ -18,6 +19,12 @@ _MAX_STRETCH, _PROBE_POINTS = 0.05, 200
 # The defaults of R's lowess(): the span, the robustness iterations, and delta as a fraction of the range.
 _LOWESS_FRACTION, _LOWESS_ITERATIONS, _LOWESS_DELTA = 2 / 3, 3, 0.01
 DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
+# The limits of the guards are empirical.
+_ENOUGH_MATCHES = 10  # for LOWESS, whose robustness then copes with a few wrong ones
+_CHANCE = 0.005  # the probability below which the agreement of a spectrum's matches is taken as real
+_CLOSE, _CLOSE_SHARE = 1 / 3, 0.5  # of the tolerance; with this share of the matches so close, all of them are used
+_NARROW = 1.2  # the ratio of the last match's m/z to the first's, under which they do not determine a slope
+_CLEARLY_BETTER = 0.7  # the error of prediction that another coefficient has to reach, relative to that without it
 
 
 class Matches(NamedTuple):
@@ -25,6 +32,12 @@ class Matches(NamedTuple):
 
     mz: np.ndarray
     reference_mz: np.ndarray
+
+    def take(self, which: np.ndarray) -> Matches:
+        return Matches(self.mz[which], self.reference_mz[which])
+
+
+NO_MATCHES = Matches(np.empty(0), np.empty(0))
 
 
 def match(mz: np.ndarray, intensity: np.ndarray, reference: Bins) -> Matches:
@@ -56,3 +69,70 @@ def fit_warp(matches: Matches, method: str, span: tuple[float, float]) -> MzWarp
         if (np.abs(curve.deriv()(probe) - 1) < _MAX_STRETCH).all():
             return curve
     return lambda mz: mz + shift.mean()
+
+
+def beyond_chance(matches: Matches, tolerance: Tolerance) -> Matches:
+    """The matches that can bear a warp: all if most agree, or those that do, or none if chance would do as well.
+
+    That a peak was matched says little, as the reference peaks were chosen for being matched. But chance matches
+    scatter evenly over the tolerance, while real ones lie close to a constant shift in ppm, or to a line.
+    """
+    x, shift = matches.mz, matches.reference_mz - matches.mz
+    for coefficients in range(1, min(3, len(x) - 1)):
+        trend = np.sort(shift / x)[len(x) // 2] * x if coefficients == 1 else _resistant_line(x, shift)
+        distance = np.abs(shift - trend) / tolerance.at(x)
+        ranked = np.minimum(np.sort(distance)[coefficients:], 1.0)
+        # The chance that so many of these even draws are as small: the distribution of an order statistic.
+        rank = np.arange(1, len(ranked) + 1)
+        chance = betainc(rank, rank[::-1], ranked)
+        chance[: max(1, len(x) // 4)] = 1.0  # a few matches can coincide on the grid of the m/z axis
+        if chance.min() < _CHANCE:
+            if len(x) >= _ENOUGH_MATCHES and np.count_nonzero(distance < _CLOSE) >= _CLOSE_SHARE * len(x):
+                return matches
+            return matches.take(distance <= max(ranked[chance.argmin()], _CLOSE))
+    return NO_MATCHES
+
+
+def _resistant_line(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    half = len(x) // 2
+    slope = np.median((y[-half:] - y[:half]) / (x[-half:] - x[:half]))
+    return slope * x + np.median(y - slope * x)
+
+
+def fit_supported_warp(matches: Matches, method: str, span: tuple[float, float] | None = None) -> MzWarp:
+    """As `fit_warp`, but no more flexible than the matches support.
+
+    Beyond the matches it goes on with their overall slope. Given enough of them and a `span`, it is `fit_warp`.
+    """
+    x, shift = matches.mz, matches.reference_mz - matches.mz
+    if not len(x):
+        return lambda mz: mz
+    is_wide = x[-1] >= _NARROW * x[0]
+    if is_wide and len(x) >= _ENOUGH_MATCHES:
+        inner = fit_warp(matches, method, span or (x[0], x[-1]))
+        if span:
+            return inner
+    elif degree := is_wide and _supported_degree(x, shift, DEGREES.get(method, 2)):
+        inner = fit_warp(matches, list(DEGREES)[degree - 1], (x[0], x[-1]))
+    else:
+        factor = 1 + np.median(shift / x)
+        return lambda mz: factor * mz
+    slope = np.diff(inner(x[[0, -1]]))[0] / (x[-1] - x[0])
+    return lambda mz: inner(inside := np.clip(mz, x[0], x[-1])) + slope * (mz - inside)
+
+
+def _supported_degree(x: np.ndarray, shift: np.ndarray, highest: int) -> int:
+    """By the error with which each match is predicted from the others. Zero stands for a constant shift in ppm."""
+    if len(x) == 2:
+        return 1  # two-point calibration
+    scaled = x / x[-1]
+    bases = [
+        scaled[:, None],
+        *(np.vander(scaled, it + 1) for it in range(1, min(highest, max(1, len(x) // 2 - 1)) + 1)),
+    ]
+    errors = []
+    for degree, basis in enumerate(bases):
+        q = np.linalg.qr(basis)[0]
+        left_out = (shift - q @ (q.T @ shift)) / np.maximum(1 - (q * q).sum(axis=1), 1e-9)
+        errors.append(np.abs(left_out).mean() / _CLEARLY_BETTER**degree)
+    return int(np.argmin(errors))

@@ -86,6 +86,7 @@ def _split_peaks(blocks: MzBlocks, file: PeakFile) -> Iterator[tuple[int, pd.Dat
 
 def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFrame) -> np.ndarray:
     order = np.argsort(rows["mz"].to_numpy())
+    order = order[binning.group_of_owner[rows["owner"].to_numpy()[order]] >= 0]  # noise must not split a bin
     mz, intensity, owner = (rows[name].to_numpy()[order] for name in ("mz", "intensity", "owner"))
     binned = bin_peaks(mz, intensity, owner, binning.tolerance, binning.method, binning.reference_mz)
     kept = binned.frequent(binning.min_frequency, binning.group_of_owner)

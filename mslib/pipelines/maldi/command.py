@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from mslib._warnings import collecting_warnings
 from mslib.errors import InputError, UsageError
+from mslib.io.calibrants import read_calibrants
 from mslib.io.config import read_config
 from mslib.io.files import download, fs
 from mslib.io.files.fs import PathLike, as_paths
 from mslib.io.maldi import spots
 from mslib.io.maldi.discover import SpectrumSource, find_sources
 from mslib.io.maldi.tables import processed_range
+from mslib.io.samples.pattern import by_run, with_pattern
 from mslib.params.maldi import LINEAR, MaldiParams
 from mslib.params.resolve import keys_given, resolve
 from mslib.pipelines.dataframes.run_rows import MALDI_REQUIRED
@@ -24,7 +26,7 @@ from mslib.pipelines.maldi.choice import Choice, choose_steps
 from mslib.pipelines.maldi.growth.ledger import ledger_of_build
 from mslib.pipelines.maldi.growth.update import Update, run_update
 from mslib.pipelines.maldi.inventory import Inventory, with_version
-from mslib.pipelines.maldi.reference import open_maldi, saved_params
+from mslib.pipelines.maldi.reference import open_maldi, saved_params, stated_settings
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
 from mslib.pipelines.maldi.subset import shared_spots
 from mslib.pipelines.maldi.survey import survey_all
@@ -50,6 +52,7 @@ def maldi(
     samples: Sheet | None = None,
     subset: bool = False,
     reference: Result | PathLike | None = None,
+    calibrants: Sheet | Iterable[float] | None = None,
     add: bool = False,
     remove: PathLike | Iterable[PathLike] | None = None,
     preset: str | None = None,
@@ -72,6 +75,8 @@ def maldi(
         subset: Whether to take only the runs that the sheet and the inputs share. Otherwise they must agree.
         reference: An earlier result of this function. Each sample is then measured alone, against that result's
             parameters, reference peaks and features, and no other parameters can be given.
+        calibrants: Known ions, to which the spectra are calibrated: a file or DataFrame with a column `mz` or
+            `formula`, or bare m/z values. The result keeps them for `add` and `reference`.
         add: Bring the result in `out` up to date with the inputs, or start one. New and changed spectra are measured
             against its parameters, reference peaks and features. A spectrum is known by its content.
         remove: Runs to take out of the result in `out`, by name or file. It implies `add`.
@@ -101,7 +106,7 @@ def maldi(
     removed, paths = as_paths(remove), [] if is_frame(inputs) else as_paths(inputs)
     add = add or bool(removed)
     earlier = open_for_update(out, ["maldi"], is_required=bool(removed)) if add else None
-    stated = earlier.manifest["parameters"] if earlier else None
+    stated = stated_settings(earlier) if earlier else None
     chosen = preset, read_config(config), settings
     params = resolve(MaldiParams, *chosen, stated)  # before a DataFrame is staged
     if earlier:
@@ -124,6 +129,7 @@ def maldi(
     files = [source for source in sources if source.path not in urls]
     options = {
         "samples": sheet,
+        **_calibrants_option(calibrants, earlier or trained),
         **subset_option(subset, sheet),
         "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
@@ -146,6 +152,14 @@ def _require_its_reference(earlier: StoredResult, trained: StoredResult | None) 
     for table in ("consensus", "reference_peaks"):
         if trained and not trained.read(table, ["mz"]).equals(earlier.read(table, ["mz"])):
             raise refusal(earlier, f"with other features than those of --reference {trained.root}")
+
+
+def _calibrants_option(calibrants: object, stored: StoredResult | None) -> dict[str, list[float]]:
+    had = stored.manifest["options"].get("calibrants") if stored else None
+    listed = had if calibrants is None else read_calibrants(calibrants)
+    if stored and listed != had:
+        raise refusal(stored, "with other --calibrants" if had else "without --calibrants")
+    return {"calibrants": listed} if listed else {}
 
 
 def _require_its_state(earlier: StoredResult, sources: Sequence[SpectrumSource], done: Mapping[str, Any]) -> None:
@@ -179,10 +193,12 @@ def _processed_range(path: str) -> tuple[float, float] | None:
 def _stages(inventory: Inventory, trained: StoredResult | None, choice: Choice, job: Job) -> None:
     with job.stage("list"):
         listed = inventory.open(job, inventory.sources)
+        given, pattern = job.plan.options["samples"], job.plan.params.average.pattern
         if "subset" in job.plan.options:
             listed, sheet = shared_spots(job, inventory, listed)
         else:
-            sheet = sheet_of(job.plan.options["samples"], listed)
+            sheet = sheet_of(by_run(given, [spot.run for spot in listed], pattern), listed)
+        sheet = with_pattern(sheet, pattern, given, must_match=not trained)
         spectra = SpectrumSet(job, listed, sheet)
         if not trained:
             spectra.check_labels(job.plan.params)

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
-import numpy as np
-
-from mslib.align.mz.warp import Matches, MzWarp, fit_warp
+from mslib.align.mz.warp import NO_MATCHES, Matches, MzWarp, fit_supported_warp, fit_warp
 from mslib.io.maldi.offset_arrays import StoredSpectrum
 from mslib.io.maldi.spots import Spot, read_spot
-from mslib.params.maldi import MaldiParams
+from mslib.params.maldi import LINEAR, MaldiParams
 from mslib.pipelines.maldi.reference import saved_params
 from mslib.results.store import StoredResult
 from mslib.spectrum import chain, scaling
 from mslib.spectrum.scaling import Curve
-
-NO_MATCHES = Matches(np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,8 @@ class Recipe:
     params: MaldiParams
     pqn_reference: Curve | None = None
     kept: Mapping[str, StoredSpectrum] = field(default_factory=dict)  # spectra that need not be corrected again
+    left_out: frozenset[str] = frozenset()  # replicates that do not count
+    is_calibrated: bool = False
 
     @property
     def span(self) -> tuple[float, float]:
@@ -43,12 +41,16 @@ class Recipe:
         return chain.correct(*read_spot(spot), self.params, self.pqn_reference)
 
     def warp(self, matches: Matches) -> MzWarp:
-        return fit_warp(matches, self.params.warp.method, self.span)
+        method = self.params.warp.method
+        if self.is_calibrated:
+            return fit_supported_warp(matches, "quadratic" if method == "none" else method)
+        if self.params.warp.guard:
+            return fit_supported_warp(matches, method, None if self.params.spectra.kind != LINEAR else self.span)
+        return fit_warp(matches, method, self.span)
 
     def replicates(self, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> list[tuple[Spot, MzWarp]]:
-        """A sample's spectra with their warps. One that could not be aligned is left out if another could."""
-        found = [(spot, matches.get(spot.run, NO_MATCHES)) for spot in spots]
-        return [(spot, self.warp(pairs)) for spot, pairs in [it for it in found if len(it[1].mz)] or found]
+        """The spectra that count in a sample, with their warps."""
+        return [(it, self.warp(matches.get(it.run, NO_MATCHES))) for it in spots if it.run not in self.left_out]
 
     def sample_spectrum(self, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
         def aligned() -> Iterator[Curve]:
@@ -70,7 +72,19 @@ class Recipe:
 
 def saved_recipe(stored: StoredResult) -> Recipe:
     params = saved_params(stored)
+    is_calibrated = "mz_landmarks" in stored.tables and 0 in stored.read("mz_landmarks")["family"].to_numpy()
+    recipe = Recipe(params, left_out=_left_out(stored), is_calibrated=is_calibrated)
     if params.scale.method != "pqn":
-        return Recipe(params)
+        return recipe
     median = stored.read("pqn_reference")
-    return Recipe(params, (median["mz"].to_numpy(), median["intensity"].to_numpy()))
+    return replace(recipe, pqn_reference=(median["mz"].to_numpy(), median["intensity"].to_numpy()))
+
+
+def _left_out(stored: StoredResult) -> frozenset[str]:
+    """Before there was the column `averaged`, those were left out that had no match while a replicate had."""
+    rows = stored.read("spectra").merge(stored.read("samples", ["run", "sample"]), on="run")
+    matched = rows["n_matched"].astype(float)
+    counts = matched.gt(0) | matched.groupby(rows["sample"]).transform("max").eq(0)
+    if "averaged" in rows:
+        counts = rows["averaged"].astype("boolean").fillna(counts)
+    return frozenset(rows["run"][~counts])

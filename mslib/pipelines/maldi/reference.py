@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from mslib.errors import UsageError
 from mslib.io.files.fs import PathLike
 from mslib.params.maldi import MaldiParams
@@ -17,6 +19,11 @@ def open_maldi(result: Result | StoredResult | PathLike) -> StoredResult:
     return stored
 
 
+def stated_settings(stored: StoredResult) -> dict[str, Any]:
+    """A result from before there were these guards goes on without them."""
+    return {"warp.guard": False, "average.skip_failed": False, **stored.manifest["parameters"]}
+
+
 def saved_params(stored: StoredResult) -> MaldiParams:
     trim = {key: stored.manifest["estimated"][key] for key in ("trim.mz_min", "trim.mz_max")}
-    return resolve(MaldiParams, settings=stored.manifest["parameters"] | trim)
+    return resolve(MaldiParams, settings=stated_settings(stored) | trim)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from mslib.errors import UsageError
 from mslib.io.files.names import printable
 from mslib.io.maldi.spots import Spot
 from mslib.io.samples.sheet import read_sheet
+from mslib.io.tables.table import Table
 from mslib.params.maldi import FilterParams, MaldiParams, TrimParams
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import RunRecord, runs_table, write_runs
@@ -31,7 +32,10 @@ _FACTS = [
     "n_matched",
     "shift_ppm",
     "residual_ppm",
+    "aligned_on",
+    "averaged",
 ]
+_CALIBRATION_FACTS = ["n_calibrants", "error_before_ppm", "error_after_ppm"]
 _OUTLIERS = {"tic": "total intensity", "n_peaks": "number of peaks", "snr_max": "best signal-to-noise ratio"}
 _SMALLEST_BATCH, LARGEST_BATCH = 8, 250  # spectra in a task: enough to pay its overhead, few enough to balance
 _FEWEST_BATCHES = 128  # so that a study of a few plates can use a cluster
@@ -57,6 +61,7 @@ class SpectrumSet:
         self.facts: dict[str, dict[str, Any]] = {run: {} for run in self.spots}
         self.failed: dict[str, str] = {}
         self.flags: dict[str, list[str]] = defaultdict(list)
+        self.noise: set[str] = set()  # spectra that have no say in the reference peaks and the features
         self.notes: dict[str, list[str]] = {}
 
     def check_labels(self, params: MaldiParams) -> None:
@@ -119,10 +124,18 @@ class SpectrumSet:
         for fact, words in _OUTLIERS.items():
             self.flag(self._among_all(fact, quality.outlying), f"its {words} is far from the others'")
 
-    def flag_unmatched(self, references: int) -> None:
-        matched = self.column("n_matched")
-        self.flag(matched == 0, "it matches no reference peak, and is not aligned")
-        self.flag((matched > 0) & (matched < references / 2), "it matches fewer than half of the reference peaks")
+    def mark_noise(self) -> None:
+        """An image is expected to have empty pixels, which are left alone."""
+        is_pixel = np.array([bool((it := self.spots[run].stored) and it.position) for run in self.usable()])
+        is_noise = self._among_all("snr_max", quality.only_noise) & ~is_pixel
+        self.noise = set(np.array(self.usable(), object)[is_noise])
+        self.flag(is_noise, "it has nothing but noise")
+
+    def flag_unmatched(self, references: int, failed: Collection[str]) -> None:
+        matched, counts = self.column("n_matched"), np.array([run not in failed for run in self.usable()])
+        self.flag((matched == 0) & counts, "it matches no reference peak beyond chance, and is not aligned")
+        has_warp_on_them = np.array([self.facts[run]["aligned_on"] == "reference peaks" for run in self.usable()])
+        self.flag(has_warp_on_them & (matched < references / 2), "it matches fewer than half of the reference peaks")
 
     def samples(self) -> list[Sample]:
         """The samples that have a usable spectrum, numbered as in `sample_names`."""
@@ -152,12 +165,13 @@ class SpectrumSet:
         return params.by if params.by in labels else None
 
     def groups(self, column: str | None) -> np.ndarray:
-        """Each sample's group as a number, or -1 if it has no usable spectrum. Samples with no label form a group."""
+        """Each sample's group as a number, or -1 if it has at most noise. Samples with no label form a group."""
         labels = self.sheet[column].groupby(self.sheet["sample"], sort=False) if column else None
         if labels is not None and (mixed := labels.nunique() > 1).any():
             raise UsageError(f"the replicates of the sample '{mixed.idxmax()}' differ in '{column}'")
         codes = np.zeros(len(self.sample_names), np.int64) if labels is None else pd.factorize(labels.first())[0] + 1
-        return np.where(np.isin(np.arange(len(codes)), [sample.number for sample in self.samples()]), codes, -1)
+        sound = [it.number for it in self.samples() if any(spot.run not in self.noise for spot in it.spots)]
+        return np.where(np.isin(np.arange(len(codes)), sound), codes, -1)
 
     def write(self) -> None:
         runs, flags, spectra = self.tables()
@@ -176,7 +190,8 @@ class SpectrumSet:
             )
             for run, spot in self.spots.items()
         )
-        spectra = pd.DataFrame(list(self.facts.values()), columns=_FACTS).assign(run=list(self.spots))
+        columns = _FACTS + _CALIBRATION_FACTS * any("n_calibrants" in it for it in self.facts.values())
+        spectra = pd.DataFrame(list(self.facts.values()), columns=columns).assign(run=list(self.spots))
         positions = [spot.stored.position if spot.stored else None for spot in self.spots.values()]
         if any(positions):
             spectra[["x", "y", "z"]] = [position or (np.nan,) * 3 for position in positions]
@@ -198,7 +213,7 @@ def batch_size(spectra: int) -> int:
     return min(LARGEST_BATCH, max(_SMALLEST_BATCH, -(-spectra // _FEWEST_BATCHES)))
 
 
-def sheet_of(path: str | None, spots: Sequence[Spot]) -> pd.DataFrame:
+def sheet_of(path: str | Table | None, spots: Sequence[Spot]) -> pd.DataFrame:
     try:
         return read_sheet(path, [spot.run for spot in spots])
     except UsageError as error:

@@ -12,10 +12,11 @@ import pandas as pd
 
 from mslib._wording import counted
 from mslib.align.mz.binning import Bins
+from mslib.align.mz.scale import Scale
 from mslib.errors import UsageError
 from mslib.io.files import fs
 from mslib.params.maldi import MaldiParams
-from mslib.pipelines.maldi import spill, tasks
+from mslib.pipelines.maldi import alignment, spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
 from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
 from mslib.pipelines.maldi.examples import write_examples
@@ -27,7 +28,6 @@ from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frame
 
 PQN_POINTS = 25_000_000  # what one task may hold to take the median spectrum
-FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m/z range
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
@@ -54,10 +54,18 @@ def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: Stored
     with job.stage("check"):
         recipe = _settle_recipe(job, spectra, params, trained)
     with job.stage("detect"):
-        batches, first_peaks, is_usable = _detect(job, spectra, recipe)
+        batches, first_peaks, first_runs = _detect(job, spectra, recipe)
     with job.stage("align"):
-        reference = _reference_peaks(job, params, first_peaks, is_usable, trained)
-        sample_peaks = _align(job, spectra, recipe, reference, batches)
+        failed = alignment.leave_out_failed(job, spectra, params, batches)
+        if trained:
+            reference, scale = alignment.saved_references(job, trained)
+        else:
+            unsound = {*spectra.failed, *spectra.noise, *failed}
+            sound = {run: run not in unsound for run in first_runs}
+            reference, scale = alignment.find_references(job, params, batches, first_peaks, sound)
+        recipe = replace(recipe, left_out=failed, is_calibrated=len(scale.calibrants) > 0)
+        sample_peaks = _align(job, spectra, recipe, reference, scale, batches)
+        recipe = replace(recipe, left_out=frozenset(it for it in spectra.usable() if not spectra.facts[it]["averaged"]))
     if params.peaks.method == "bayes":
         with job.stage("bayes"):
             batches, sample_peaks = detect_peaks(job, spectra, recipe, batches)
@@ -96,8 +104,8 @@ def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained:
     return recipe
 
 
-def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch], list[PeakFile], np.ndarray]:
-    """The batches of usable samples, every spectrum's peaks, and which of those spectra are usable."""
+def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch], list[PeakFile], list[str]]:
+    """The batches of usable samples, every spectrum's peaks, and those spectra in order."""
     groups = spectra.batches()
     items = [tuple(spot for sample in group for spot in sample.spots) for group in groups]
     is_small = spectra.column("points").sum() <= spill.MOST_POINTS and not fs.is_uri(job.plan.out)
@@ -121,41 +129,33 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
         )
         if samples := [left[sample.number] for sample in group if sample.number in left]:
             batches.append(Batch(len(batches), samples, files[-1].path, [spot.run for spot in outcome.item]))
-    return batches, files, np.array([spot.run not in spectra.failed for item in items for spot in item])
-
-
-def _reference_peaks(
-    job: Job, params: MaldiParams, files: list[PeakFile], is_usable: np.ndarray, trained: StoredResult | None
-) -> Bins | np.ndarray:
-    if trained:
-        job.draft.write("reference_peaks", saved := trained.read("reference_peaks"))
-        return saved["mz"].to_numpy()
-    binning = Binning(params.warp.tolerance, params.warp.min_frequency, np.where(is_usable, 0, -1), rebins=True)
-    bins, count = find_bins(job.engine, "Reference peaks", files if params.warp.method != "none" else [], binning)
-    job.draft.write("reference_peaks", pd.DataFrame({"mz": bins.mz, "frequency": count / is_usable.sum()}))
-    return bins
+    return batches, files, [spot.run for item in items for spot in item]
 
 
 def _align(
-    job: Job, spectra: SpectrumSet, recipe: Recipe, reference: Bins | np.ndarray, batches: list[Batch]
+    job: Job, spectra: SpectrumSet, recipe: Recipe, reference: Bins | np.ndarray, scale: Scale, batches: list[Batch]
 ) -> list[PeakFile]:
     reads_spectra = not all(recipe.reuses_first_peaks(sample.spots) for batch in batches for sample in batch.samples)
     on_driver = not reads_spectra and fits_driver(len(spectra.spots), "spectra warped")
     aligned = job.engine.map(
         "Aligning",
-        partial(tasks.align_batch, recipe, reference, job.draft),
+        partial(tasks.align_batch, recipe, reference, scale, job.draft),
         batches,
         per_task=_batches_in_a_task(job, spectra),
         on_driver=on_driver,
     )
     for facts in (facts for batch in aligned for facts in batch.runs):
         spectra.facts[facts.pop("run")] |= facts
-    if count := len(tasks.centres(reference)):
-        spectra.flag_unmatched(count)
-    if count < FEW_REFERENCES and recipe.params.warp.method != "none" and not spectra.is_addition:
+    count, is_aligned = len(tasks.centres(reference)), spectra.column("n_matched") > 0
+    if count >= (alignment.FEW_REFERENCES if recipe.params.warp.guard else 1):
+        spectra.flag_unmatched(count, recipe.left_out)
+    alignment.summarise_calibration(job, spectra, scale)
+    is_poor = count < alignment.FEW_REFERENCES and not (scale.is_used and is_aligned.all())
+    if is_poor and recipe.params.warp.method != "none" and not spectra.is_addition:
         job.warnings.append(
             f"{recipe.params.warp.min_frequency:.0%} of the spectra share {count or 'no'} peak{'s' * (count != 1)}, so "
-            f"they are {'poorly' if count else 'not'} aligned. Widen warp.tolerance, or lower warp.min_frequency."
+            f"they are {'poorly' if is_aligned.any() else 'not'} aligned. "
+            "If they are of one kind, widen warp.tolerance, or lower warp.min_frequency."
         )
     return [batch.peaks for batch in aligned]
 

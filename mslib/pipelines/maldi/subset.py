@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mslib.io.maldi.spots import Spot
+from mslib.io.samples.pattern import by_run
 from mslib.io.samples.sheet import Leeway, read_sheet
 from mslib.pipelines.growth.ledger import Ledger
 from mslib.pipelines.maldi.growth.plate_rows import without_other_plates
@@ -26,6 +27,7 @@ def shared_spots(
     paths = {entry.path for entry in ledger.entries} if ledger else set()
     known = {entry.run for entry in entries if entry.path in paths}
     given = without_other_plates(job.plan.options["samples"], Ledger.of_runs(entries), runs)
+    given = by_run(given, runs, job.plan.params.average.pattern)
     sheet = read_sheet(given, runs, Leeway(known, {}) if paths else None, subset=True)
     taken, holders = {*sheet["run"], *known}, [inventory.holder_of(spot.source) for spot in spots]
     used = {holder for holder, run in zip(holders, runs) if run in taken}

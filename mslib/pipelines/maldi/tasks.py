@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from mslib.align.mz.binning import Bins
-from mslib.align.mz.warp import Matches, bins_around, match
+from mslib.align.mz.scale import Scale, Support, among_replicates, find_support
+from mslib.align.mz.warp import Matches, MzWarp, bins_around
 from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample
 from mslib.pipelines.maldi.spill import keep, kept
 from mslib.results.store import Draft, read_frame, write_frame
-from mslib.spectrum import chain, peaks, scaling
+from mslib.spectrum import chain, peaks, quality, scaling
 from mslib.spectrum.bayes import detection
 from mslib.spectrum.noise import median
 from mslib.spectrum.scaling import Curve
@@ -51,6 +52,7 @@ def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], s
         level = median(np.atleast_1d(noise))
         best = intensity.max(initial=0.0) / level if level > 0 else None
         facts.append({"scale": scale, "n_peaks": len(at), "snr_max": best})
+        facts[-1]["third_to_tallest"] = quality.third_to_tallest(found[-1][1])
         return mz, intensity
 
     if keep_in:
@@ -61,21 +63,31 @@ def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], s
     return {"file": write_peaks(path, range(len(spots)), found)._asdict(), "spectra": facts}
 
 
-def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batch: Batch) -> Aligned:
-    """Warp each spectrum, and find the peaks of each sample. Bare reference m/z values are binned per spectrum."""
-    recipe = replace(recipe, kept=kept(draft, batch.first_peaks))
-    first = dict(zip(batch.runs, _by_owner(batch.first_peaks, range(len(batch.runs)))))
-    matches, warps, found = {}, {}, []
+def first_peaks(batch: Batch) -> dict[str, Curve]:
+    return dict(zip(batch.runs, _by_owner(batch.first_peaks, range(len(batch.runs)))))
+
+
+def align_batch(recipe: Recipe, reference: Bins | np.ndarray, scale: Scale, draft: Draft, batch: Batch) -> Aligned:
+    """Warp each spectrum, and find the peaks of each sample."""
+    first, supports, left_out = first_peaks(batch), dict[str, Support](), set[str]()
     for sample in batch.samples:
+        sound = {spot.run: first[spot.run] for spot in sample.spots if spot.run not in recipe.left_out}
         for spot in sample.spots:
-            own = first[spot.run]
-            bins = (
-                reference if isinstance(reference, Bins) else bins_around(*own, reference, recipe.params.warp.tolerance)
+            is_sound = spot.run in sound
+            supports[spot.run] = (
+                find_support(sound[spot.run], reference, scale, recipe.params.warp) if is_sound else Support()
             )
-            matches[spot.run] = match(*own, bins)
-            warps[spot.run] = recipe.warp(matches[spot.run])
+        if recipe.params.warp.guard and recipe.params.warp.method != "none":
+            supports |= among_replicates(sound, supports, recipe.params.warp.tolerance)
+        if any(supports[run].basis for run in sound):
+            left_out.update(run for run in sound if supports[run].is_stray)
+    recipe = replace(recipe, kept=kept(draft, batch.first_peaks), left_out=recipe.left_out | left_out)
+    matches = {run: it.matches for run, it in supports.items()}
+    warps, found = {run: recipe.warp(it) for run, it in matches.items()}, []
+    for sample in batch.samples:
         if recipe.reuses_first_peaks(sample.spots):
-            mz, intensity = warps[spot.run](own[0]), own[1]
+            run = sample.spots[0].run
+            mz, intensity = warps[run](first[run][0]), first[run][1]
         else:
             mz, intensity = _sample_peaks(recipe, sample.spots, matches)
         chosen = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
@@ -83,6 +95,9 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
     aligned = {run: warps[run](pairs.mz) for run, pairs in matches.items()}
     draft.write("mz_warps", _warp_rows(matches, aligned), batch.number)
     runs = [{"run": run, **_warp_facts(pairs, aligned[run])} for run, pairs in matches.items()]
+    for facts, (run, support) in zip(runs, supports.items()):
+        facts |= {"aligned_on": support.basis, "averaged": run not in recipe.left_out}
+        facts |= _calibration_facts(support.calibrants, warps[run]) if recipe.is_calibrated else {}
     owners = [sample.number for sample in batch.samples]
     return Aligned(write_peaks(sample_peaks_path(draft, batch), owners, found), runs)
 
@@ -105,6 +120,13 @@ def _warp_facts(pairs: Matches, aligned: np.ndarray) -> dict[str, Any]:
         return {"n_matched": 0}
     shift, residual = 1e6 * (aligned / pairs.mz - 1), 1e6 * np.abs(aligned / pairs.reference_mz - 1)
     return {"n_matched": len(aligned), "shift_ppm": median(shift), "residual_ppm": median(residual)}
+
+
+def _calibration_facts(pairs: Matches, warp: MzWarp) -> dict[str, Any]:
+    if not len(pairs.mz):
+        return {"n_calibrants": 0}
+    before, after = (median(1e6 * np.abs(mz / pairs.reference_mz - 1)) for mz in (pairs.mz, warp(pairs.mz)))
+    return {"n_calibrants": len(pairs.mz), "error_before_ppm": before, "error_after_ppm": after}
 
 
 def matches_by_run(rows: pd.DataFrame) -> dict[str, Matches]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from mslib.io.samples.pattern import by_run, with_pattern
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED, Ledger
 from mslib.pipelines.growth.sheet import updated_sheet
@@ -18,7 +19,14 @@ class Regrouping(NamedTuple):
     renamed: dict[str, str]  # those that only get another name
 
 
-def sheet_after(before: pd.DataFrame | None, samples: str | None, changes: Changes, listed: list[str]) -> pd.DataFrame:
+def sheet_after(
+    before: pd.DataFrame | None,
+    samples: str | None,
+    changes: Changes,
+    listed: list[str],
+    pattern: str,
+    must_match: bool = False,
+) -> pd.DataFrame:
     """The table `samples`. The sheet need not name a file that cannot be read. `listed` orders the new runs."""
     runs, known = changes.after.runs, set() if before is None else set(before["run"])
     unlisted = [run for run, entry in runs.items() if entry.state == FAILED and run not in known]
@@ -28,7 +36,9 @@ def sheet_after(before: pd.DataFrame | None, samples: str | None, changes: Chang
         before = before[~(is_bare & before["run"].isin(changes.added))]  # such a file has become readable
     kept = pd.concat([before, placeholders])
     given = without_other_plates(samples, changes.after, kept["run"])
-    sheet = updated_sheet(kept, given, changes.after).set_index("run", drop=False)
+    settled = () if before is None else before["run"][before["run"] == before["sample"]]
+    sheet = updated_sheet(kept, by_run(given, list(runs), pattern), changes.after)
+    sheet = with_pattern(sheet, pattern, samples, settled, must_match).set_index("run", drop=False)
     # As in a build: files by name, and their spectra as they stand in them. A sample's first lends its m/z axis.
     order = dict.fromkeys(run for run in [*([] if before is None else before["run"]), *listed, *runs] if run in runs)
     return sheet.loc[sorted(order, key=lambda run: run.partition("#")[0])].reset_index(drop=True)

@@ -36,7 +36,8 @@ def write_tables(
     addition: Addition | None,
     damaged: Collection[str],
 ) -> None:
-    job.draft.keep(it for it in earlier.manifest["files"] if it.startswith(("reference_peaks/", "pqn_reference/")))
+    fixed = ("reference_peaks/", "mz_landmarks/", "pqn_reference/")
+    job.draft.keep(it for it in earlier.manifest["files"] if it.startswith(fixed))
     _write_runs(job, earlier, changes, sheet, addition)
     features = _write_values(job, earlier, sheet, regrouping, addition, damaged)
     paths = (

@@ -89,7 +89,9 @@ def _mendable_damage(stored: StoredResult) -> list[str]:
     damaged, dispensable = stored.damaged_files(), _files_of_analyses(stored)
     if lost := [name for name in damaged if not name.startswith(_MENDABLE) and name not in dispensable]:
         advice = "build a new result from all the spectra in another --out"
-        if not any(name.startswith(("consensus/", "reference_peaks/", "pqn_reference/")) for name in lost):
+        if not any(
+            name.startswith(("consensus/", "reference_peaks/", "mz_landmarks/", "pqn_reference/")) for name in lost
+        ):
             advice += f", where --reference {stored.root} keeps the feature ids"
         raise MslibError(f"{stored.root} is damaged in {some(lost)}. Restore that from a backup, or {advice}.")
     return damaged
@@ -98,7 +100,8 @@ def _mendable_damage(stored: StoredResult) -> list[str]:
 def _start(job: Job, intake: Intake, trained: StoredResult | None, choice: Choice) -> None:
     """The first night: a build, in which a copy of a spectrum is not a run."""
     changes = intake.changes()
-    sheet = sheet_after(None, job.plan.options["samples"], changes, intake.listed(changes))
+    pattern = job.plan.params.average.pattern
+    sheet = sheet_after(None, job.plan.options["samples"], changes, intake.listed(changes), pattern, not trained)
     found = intake.spectra([changes.after.runs[run] for run in sheet["run"]])
     spectra = SpectrumSet(job, [spot for spot, _ in found.values()], sheet)
     spectra.take_survey(facts for _, facts in found.values())
@@ -117,10 +120,10 @@ def _start(job: Job, intake: Intake, trained: StoredResult | None, choice: Choic
 
 def _measure(job: Job, intake: Intake, earlier: StoredResult, before: pd.DataFrame) -> _Outcome:
     """A spectrum may prove useless only while it is processed. The update is then planned again without it."""
-    causes: dict[str, str] = {}
+    causes, pattern = dict[str, str](), job.plan.params.average.pattern
     while True:
         changes = intake.changes(causes)
-        sheet = sheet_after(before, job.plan.options["samples"], changes, intake.listed(changes))
+        sheet = sheet_after(before, job.plan.options["samples"], changes, intake.listed(changes), pattern)
         regrouping = regroup(before, sheet, changes)
         if regrouping.measured.empty:
             return _Outcome(changes, sheet, regrouping, None)
