@@ -99,6 +99,13 @@ def patients(engine):
     pd.DataFrame(sheet).to_csv("sheet.csv", index=False)
 
 
+def replicate_lists(engine):
+    masses = np.array([842.5094, 1105.57, 1427.73, 1648.83, 2131.11, 2211.1040])
+    for number in range(4):
+        write_text(Path(f"spectra/calf{number // 2}_{number % 2}.csv"), masses * (1 + 1e-4 * number), np.arange(1, 7))
+    Path("trypsin.txt").write_text("842.5094\n2211.1040\n")
+
+
 def reflector_spectra(engine):
     replicates = simulate(Case(height=7, points=(50,)), periods=80, seed=1, first_period=920).replicates
     runs = [write_text(Path(f"spectra/r{number}.csv"), *it).stem for number, it in enumerate(replicates)]

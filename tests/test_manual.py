@@ -33,6 +33,7 @@ INPUTS = {
     "pda.md": manual_inputs.narrow_runs,
     "profile.md": manual_inputs.searched_runs,
     "proteins.md": manual_inputs.searched_runs,
+    "replicates.md": manual_inputs.replicate_lists,
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
 }

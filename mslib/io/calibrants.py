@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import os
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,18 @@ from mslib.errors import InputError, UsageError
 from mslib.io.compounds import read_compounds
 from mslib.io.files import fs
 from mslib.io.tables.sources import open_table
-from mslib.spark.columns import is_frame
 
 _DECIMALS = 6
 
 
 def read_calibrants(source: Any) -> list[float]:
     """The distinct m/z, ascending, from a path, a DataFrame or numbers. A molecule without an adduct is [M+H]+."""
-    if is_frame(source):
-        source = source if isinstance(source, pd.DataFrame) else source.toPandas()
-    elif isinstance(source, Iterable) and not isinstance(source, str):
-        source = pd.DataFrame({"mz": list(source)})
-    elif not fs.exists(source := fs.absolute(source)):
-        raise UsageError(f"the list of calibrants {source} does not exist")
-    elif (bare := _bare_values(source)) is not None:
-        source = pd.DataFrame({"mz": bare})
+    if isinstance(source, str | os.PathLike):
+        if not fs.exists(source := fs.absolute(source)):
+            raise UsageError(f"the list of calibrants {source} does not exist")
+        source = source if (bare := _bare_values(source)) is None else bare
+    if not isinstance(source, str | pd.DataFrame):
+        source = source.toPandas() if hasattr(source, "toPandas") else pd.DataFrame({"mz": np.ravel(source)})
     ions = read_compounds(source).ions
     chosen = ions["polarity"] == ions.groupby("entry")["polarity"].transform("max")
     return np.unique(ions["mz"][chosen].to_numpy(np.float64).round(_DECIMALS)).tolist()

@@ -21,7 +21,7 @@ _LOWESS_FRACTION, _LOWESS_ITERATIONS, _LOWESS_DELTA = 2 / 3, 3, 0.01
 DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
 # The limits of the guards are empirical.
 _ENOUGH_MATCHES = 10  # for LOWESS, whose robustness then copes with a few wrong ones
-_CHANCE = 0.005  # the probability below which the agreement of a spectrum's matches is taken as real
+_CHANCE = 0.01  # the probability below which the agreement of a spectrum's matches is taken as real
 _CLOSE, _CLOSE_SHARE = 1 / 3, 0.5  # of the tolerance; with this share of the matches so close, all of them are used
 _NARROW = 1.2  # the ratio of the last match's m/z to the first's, under which they do not determine a slope
 _CLEARLY_BETTER = 0.7  # the error of prediction that another coefficient has to reach, relative to that without it
@@ -86,7 +86,7 @@ def beyond_chance(matches: Matches, tolerance: Tolerance) -> Matches:
         rank = np.arange(1, len(ranked) + 1)
         chance = betainc(rank, rank[::-1], ranked)
         chance[: max(1, len(x) // 4)] = 1.0  # a few matches can coincide on the grid of the m/z axis
-        if chance.min() < _CHANCE:
+        if chance.min() * len(x) < _CHANCE:  # Bonferroni, as every rank was tried
             if len(x) >= _ENOUGH_MATCHES and np.count_nonzero(distance < _CLOSE) >= _CLOSE_SHARE * len(x):
                 return matches
             return matches.take(distance <= max(ranked[chance.argmin()], _CLOSE))

@@ -53,7 +53,11 @@ def with_pattern(
             raise UsageError(
                 f"average.pattern: '{pattern}' names no sample in any run's name, such as {quoted(others, 3)}"
             )
-        warn(f"average.pattern does not match {counted(len(others), 'run')} ({quoted(others, 3)}); each is a sample.")
+        line = f"average.pattern does not match {counted(len(others), 'run')} ({quoted(others, 3)}); each is a sample."
+        if must_match:
+            warn(line)
+        else:  # the pattern was written for the runs of an earlier result
+            tell("unmatched runs", line)
     if found:
         sizes, (run, name) = pd.Series(found).value_counts(), next(iter(found.items()))
         each = " to ".join(map(str, sorted({sizes.min(), sizes.max()})))

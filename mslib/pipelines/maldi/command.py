@@ -52,7 +52,7 @@ def maldi(
     samples: Sheet | None = None,
     subset: bool = False,
     reference: Result | PathLike | None = None,
-    calibrants: Sheet | Iterable[float] | None = None,
+    calibrants: Sheet | Sequence[float] | None = None,
     add: bool = False,
     remove: PathLike | Iterable[PathLike] | None = None,
     preset: str | None = None,

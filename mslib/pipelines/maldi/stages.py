@@ -57,6 +57,7 @@ def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: Stored
         batches, first_peaks, first_runs = _detect(job, spectra, recipe)
     with job.stage("align"):
         failed = alignment.leave_out_failed(job, spectra, params, batches)
+        reference: Bins | np.ndarray
         if trained:
             reference, scale = alignment.saved_references(job, trained)
         else:
