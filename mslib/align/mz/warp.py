@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc
 
 from mslib.align.mz.binning import Bins, bin_peaks
 from mslib.params.base import Tolerance
@@ -81,16 +80,26 @@ def beyond_chance(matches: Matches, tolerance: Tolerance) -> Matches:
     for coefficients in range(1, min(3, len(x) - 1)):
         trend = np.sort(shift / x)[len(x) // 2] * x if coefficients == 1 else _resistant_line(x, shift)
         distance = np.abs(shift - trend) / tolerance.at(x)
-        ranked = np.minimum(np.sort(distance)[coefficients:], 1.0)
-        # The chance that so many of these even draws are as small: the distribution of an order statistic.
-        rank = np.arange(1, len(ranked) + 1)
-        chance = betainc(rank, rank[::-1], ranked)
+        ranked = np.sort(distance)[coefficients:]
+        chance = chance_of_so_many(ranked)
         chance[: max(1, len(x) // 4)] = 1.0  # a few matches can coincide on the grid of the m/z axis
         if chance.min() * len(x) < _CHANCE:  # Bonferroni, as every rank was tried
             if len(x) >= _ENOUGH_MATCHES and np.count_nonzero(distance < _CLOSE) >= _CLOSE_SHARE * len(x):
                 return matches
             return matches.take(distance <= max(ranked[chance.argmin()], _CLOSE))
     return NO_MATCHES
+
+
+def chance_of_so_many(ascending: np.ndarray) -> np.ndarray:
+    """For the k-th value, a close upper bound of the probability that k of so many even draws from 0 to 1 are as small.
+
+    The binomial tail is bounded by a geometric series from its first term. scipy.special would be slow to import.
+    """
+    count, p = len(ascending), np.clip(ascending, 1e-12, 1 - 1e-12)
+    k = np.arange(1, count + 1)
+    first = np.exp(np.cumsum(np.log(k[::-1] / k)) + k * np.log(p) + (count - k) * np.log1p(-p))
+    ratio = (count - k) / (k + 1) * p / (1 - p)
+    return np.where(ratio < 1, first / np.maximum(1 - ratio, 1e-12), 1.0)
 
 
 def _resistant_line(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from mslib.align.mz.binning import Bins
 from mslib.align.mz.landmarks import common_landmarks, landmarks, locate, odds_needed
 from mslib.align.mz.scale import CALIBRANTS, Scale, moved
 from mslib.params.base import Tolerance
-from mslib.params.maldi import LINEAR, PEAK_LIST, MaldiParams
+from mslib.params.maldi import LINEAR, PEAK_LIST, MaldiParams, WarpParams
 from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_peaks
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.tasks import Batch, first_peaks
@@ -30,6 +30,13 @@ FEW_REFERENCES = 5  # reference peaks; fewer cannot hold a warp over the whole m
 _PANEL = 12  # the spectra, spread evenly by name, that give the landmarks
 _TALLEST = (3, 10, 30)  # a weak replicate has to have so many of the best one's landmarks, for one of these numbers
 _TIMES_CHANCE = 2  # the calibrants have to fit this many times as many spectra as chance can
+
+
+class Voters(NamedTuple):
+    """The peaks from which the reference peaks are chosen."""
+
+    files: Sequence[PeakFile]
+    has_say: Sequence[bool]  # for each spectrum in them
 
 
 def leave_out_failed(job: Job, spectra: SpectrumSet, params: MaldiParams, batches: Sequence[Batch]) -> frozenset[str]:
@@ -85,62 +92,56 @@ def find_references(
     """`sound` says of each spectrum in the `files` of the first pass, in their order, whether it has a say."""
     warp = params.warp
 
-    def frequent(files: Sequence[PeakFile], has_say: Sequence[bool]) -> tuple[Bins, np.ndarray]:
-        binning = Binning(warp.tolerance, warp.min_frequency, np.where(has_say, 0, -1), rebins=True)
-        bins, count = find_bins(job.engine, "Reference peaks", files if warp.method != "none" else [], binning)
-        return bins, count / sum(has_say)
+    def frequent(peaks: Voters) -> tuple[Bins, np.ndarray]:
+        binning = Binning(warp.tolerance, warp.min_frequency, np.where(peaks.has_say, 0, -1), rebins=True)
+        bins, count = find_bins(job.engine, "Reference peaks", peaks.files if warp.method != "none" else [], binning)
+        return bins, count / sum(peaks.has_say)
 
-    scale, placed = _calibrated(job, warp.tolerance, batches, sound)
-    may_move = warp.guard and warp.method != "none" and not scale.is_used
-    if not scale.is_used and not (may_move and _may_resolve_isotopes(params)):
-        bins, frequency = frequent(files, list(sound.values()))
-        if may_move and len(bins.mz) < FEW_REFERENCES:  # are they unrelated, or only far apart?
-            panel = _panel(files, list(sound.values()))
-            families = common_landmarks(panel, warp.tolerance)[:1]
-            related = [len(locate(own, it, warp.tolerance).mz) > 0 for it in families for own in panel]
-            scale = Scale(families=families if sum(related) >= warp.min_frequency * len(panel) else ())
-    elif may_move:
-        scale = Scale(families=common_landmarks(_panel(files, list(sound.values())), warp.tolerance))
-        if not scale.is_used:
-            bins, frequency = frequent(files, list(sound.values()))
-    if scale.is_used:
-        files, has_say = placed or _placed(job, scale, warp.tolerance, batches, sound)
-        bins, frequency = frequent(files, has_say)
-        if placed:
-            scale = scale._replace(families=common_landmarks(_panel(files, has_say), warp.tolerance))
-        values = [scale.calibrants, *scale.families]
-        family = np.repeat(np.arange(len(values)), list(map(len, values)))
-        job.draft.write("mz_landmarks", pd.DataFrame({"family": family, "mz": np.concatenate(values)}))
+    voters, scale, found = Voters(files, list(sound.values())), Scale(), None
+    if calibrated := _calibrated(job, warp.tolerance, batches, sound):
+        voters = calibrated
+        scale = Scale(np.array(job.plan.options["calibrants"]), common_landmarks(_panel(voters), warp.tolerance))
+    elif warp.guard and warp.method != "none":
+        if params.spectra.kind != LINEAR or params.peaks.method == "bayes":  # isotopes may be resolved
+            scale = Scale(families=common_landmarks(_panel(voters), warp.tolerance))
+        elif len((found := frequent(voters))[1]) < FEW_REFERENCES:
+            scale = _scale_of_all(_panel(voters), warp)
+        if scale.is_used:
+            voters, found = _placed(job, scale, warp.tolerance, batches, sound), None
+    bins, frequency = found or frequent(voters)
     job.draft.write("reference_peaks", pd.DataFrame({"mz": bins.mz, "frequency": frequency}))
-    return bins.mz if scale.is_used else bins, scale
+    if not scale.is_used:
+        return bins, scale
+    values = [scale.calibrants, *scale.families]
+    family = np.repeat(np.arange(len(values)), list(map(len, values)))
+    job.draft.write("mz_landmarks", pd.DataFrame({"family": family, "mz": np.concatenate(values)}))
+    return bins.mz, scale
 
 
-def _may_resolve_isotopes(params: MaldiParams) -> bool:
-    return params.spectra.kind != LINEAR or params.peaks.method == "bayes"
+def _scale_of_all(panel: Sequence[np.ndarray], warp: WarpParams) -> Scale:
+    """Spectra that share few peaks may be related, and only far apart. A mixed plate gets no scale."""
+    families = common_landmarks(panel, warp.tolerance)[:1]
+    related = sum(len(locate(own, it, warp.tolerance).mz) > 0 for it in families for own in panel)
+    return Scale(families=families) if related >= warp.min_frequency * len(panel) else Scale()
 
 
-Placed = tuple[list[PeakFile], list[bool]]  # the peaks on the common scale, and which spectra have a say
-
-
-def _calibrated(
-    job: Job, tolerance: Tolerance, batches: Sequence[Batch], sound: dict[str, bool]
-) -> tuple[Scale, Placed | None]:
-    """Nothing, if there are no calibrants or they fit no more spectra than chance can."""
+def _calibrated(job: Job, tolerance: Tolerance, batches: Sequence[Batch], sound: dict[str, bool]) -> Voters | None:
+    """None if there are no calibrants, or if they fit no more spectra than chance can."""
     if not (listed := job.plan.options.get("calibrants")):
-        return Scale(), None
-    scale = Scale(np.array(listed))
-    placed = _placed(job, scale, tolerance, batches, sound)
-    if sum(placed[1]) > _TIMES_CHANCE * sum(sound.values()) / odds_needed(len(listed)):
-        return scale, placed
+        return None
+    placed = _placed(job, Scale(np.array(listed)), tolerance, batches, sound)
+    if sum(placed.has_say) > _TIMES_CHANCE * sum(sound.values()) / odds_needed(len(listed)):
+        return placed
     job.warnings.append(
         f"The calibrants ({counted(len(listed), 'ion')} from m/z {listed[0]:.2f} to {listed[-1]:.2f}) fit the spectra "
         "no better than chance, so nothing was calibrated. Check that the list has the m/z of ions that are in the "
         "spectra, as average masses where isotopes are not resolved, and that warp.tolerance suits the instrument."
     )
-    return Scale(), None
+    return None
 
 
-def _placed(job: Job, scale: Scale, tolerance: Tolerance, batches: Sequence[Batch], sound: dict[str, bool]) -> Placed:
+def _placed(job: Job, scale: Scale, tolerance: Tolerance, batches: Sequence[Batch], sound: dict[str, bool]) -> Voters:
+    """The peaks on the coarse scale. With calibrants, only the spectra that have them have a say."""
     work = partial(_place_batch, scale, tolerance, job.draft)
     files, has_say = list[PeakFile](), list[bool]()
     for batch, (file, bases) in zip(batches, _map(job, "Coarse calibration", work, batches, len(sound))):
@@ -148,7 +149,7 @@ def _placed(job: Job, scale: Scale, tolerance: Tolerance, batches: Sequence[Batc
         has_say += [
             sound[run] and (it == CALIBRANTS or not len(scale.calibrants)) for run, it in zip(batch.runs, bases)
         ]
-    return files, has_say
+    return Voters(files, has_say)
 
 
 def _place_batch(scale: Scale, tolerance: Tolerance, draft: Draft, batch: Batch) -> tuple[PeakFile, list[str | None]]:
@@ -158,11 +159,11 @@ def _place_batch(scale: Scale, tolerance: Tolerance, draft: Draft, batch: Batch)
     return write_peaks(path, range(len(peaks)), list(map(moved, peaks, supports))), [it.basis for it in supports]
 
 
-def _panel(files: Sequence[PeakFile], has_say: Sequence[bool]) -> list[np.ndarray]:
+def _panel(voters: Voters) -> list[np.ndarray]:
     """The landmarks of a few spectra."""
-    owners, panel = np.flatnonzero(has_say), []
+    owners, panel = np.flatnonzero(voters.has_say), []
     for owner in owners[np.linspace(0, len(owners) - 1, min(_PANEL, len(owners))).round().astype(int)]:
-        file = next(it for it in reversed(files) if it.first_owner <= owner)
+        file = next(it for it in reversed(voters.files) if it.first_owner <= owner)
         rows = (rows := read_frame(file.path))[rows["owner"] == owner - file.first_owner]
         panel.append(landmarks(rows["mz"].to_numpy(), rows["intensity"].to_numpy()))
     return panel

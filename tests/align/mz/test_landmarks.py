@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.stats import poisson
+from scipy.stats import binom, poisson
 
 from mslib.align.mz.landmarks import common_landmarks, landmarks, locate
-from mslib.align.mz.warp import Matches, beyond_chance, fit_supported_warp
+from mslib.align.mz.warp import Matches, beyond_chance, chance_of_so_many, fit_supported_warp
 from mslib.params.base import Tolerance
 
 RESOLVED, WIDE = Tolerance(0.3, "Da"), Tolerance(2000, "ppm")
@@ -65,6 +65,12 @@ def test_matches_that_scatter_over_the_tolerance_bear_no_warp(count):
     mz = np.geomspace(2000, 12000, count)
     kept = [beyond_chance(Matches(mz, mz * (1 + rng.uniform(-2e-3, 2e-3, count))), WIDE) for _ in range(300)]
     assert np.mean([len(it.mz) > 0 for it in kept]) <= 0.02
+
+
+def test_the_chance_is_close_to_the_binomial_tail():
+    draws = np.sort(np.random.default_rng(0).uniform(0, 0.3, 40))
+    ratio = chance_of_so_many(draws) / binom.sf(np.arange(40), 40, draws)
+    assert (ratio > 1 - 1e-9).all() and (ratio[10:] < 1.1).all()
 
 
 def test_matches_that_agree_are_kept_and_a_stray_one_among_few_is_not():
