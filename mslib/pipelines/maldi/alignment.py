@@ -183,4 +183,4 @@ def summarise_calibration(job: Job, spectra: SpectrumSet, scale: Scale) -> None:
         )
     followers = np.count_nonzero(is_aligned & ~has_some)
     job.summary.append(f"{line}." + f" Shared peaks put {followers:,} more on that scale." * bool(followers))
-    spectra.flag(~is_aligned, "it has too few calibrants, and is not calibrated")
+    spectra.flag(~is_aligned & (spectra.column("averaged") > 0), "it has too few calibrants, and is not calibrated")

@@ -115,6 +115,26 @@ def test_samples_and_later_additions_do_not_slip_by_an_isotope(no_jvm, tmp_path)
     assert max(distances(result, sample).max() for sample in "abcdef") < 0.06
 
 
+def test_bayesian_fusion_keeps_the_isotope_ratios_of_a_replicate_that_is_off(no_jvm, tmp_path):
+    mz, ratios = np.arange(2080, 2200, 0.025), np.array([0.88, 1, 0.56, 0.18])
+    centres = np.array([2090, 2103, 2130, 2152, 2170, 2188])[:, None] * 1.0005 + 1.003 * np.arange(4)
+    signal = (ratios * np.exp(-0.5 * ((mz[:, None, None] - centres) / 0.07) ** 2)).sum(axis=(1, 2))
+    for number, (ppm, height) in enumerate([(400, 5000), (0, 5000), (0, 5000), (0, 0)]):
+        counts = np.random.default_rng(number).poisson(100 + height * signal)
+        write_text(tmp_path / f"in/a_{number}.csv", mz * (1 + 1e-6 * ppm), counts)
+    settings = {"peaks.method": "bayes", "average.pattern": "number"}
+    result = maldi(no_jvm, tmp_path / "in", tmp_path / "out", settings=settings)
+    heights = result.to_pandas("peaks").query("2130.5 < mz < 2134.5")["intensity"]
+    np.testing.assert_allclose(heights / heights.max(), ratios, atol=0.03)
+    assert left_out(result) == {"a_3"}
+
+
+def test_related_profiles_that_lie_beyond_the_tolerance_are_aligned(no_jvm, tmp_path):
+    inputs = profiles(tmp_path / "in", {"a_1": PEAKS * 0.997, "b_1": PEAKS, "c_1": PEAKS * 1.003})
+    result = maldi(no_jvm, inputs, tmp_path / "out", settings=CLEAN)
+    np.testing.assert_allclose(result.to_pandas("consensus")["mz"], PEAKS, rtol=4e-4)
+
+
 def test_calibrants_fix_the_scale_of_a_build_an_addition_and_a_reference(no_jvm, tmp_path):
     known = np.append(FIRST[2::8], 1234.5)
     inputs = lists(tmp_path / "in", {"a": (400, 0), "b": (600, -0.2)})
