@@ -15,7 +15,8 @@ from mslib.align.mz.warp import NO_MATCHES, Matches, fit_supported_warp
 from mslib.params.base import Tolerance
 
 # The constants are empirical.
-LANDMARKS = 60  # of a spectrum, where it is compared with another
+_LANDMARKS = 60  # of a spectrum, where it is compared with another
+_FEWER = (15, 5)  # are tried next, as most landmarks of a poor spectrum are noise
 _ISOTOPE_SPACING, _ISOTOPE_ERROR = 1.003, 0.15  # m/z
 _PRECEDING_SHARE = 0.25  # of a peak's height; a peptide's first isotope has more than this of its second up to 6 kDa
 _REACH_DA, _REACH_RELATIVE = 2.0, 2e-3  # their sum, or twice the tolerance, is the largest difference that is sought
@@ -23,11 +24,12 @@ _SEEDS = 40  # the pairs with the tallest peaks, through which lines are tried
 _SDS_IN_A_TOLERANCE = 4
 _PRESENT_SHARES = np.array([0.1, 0.5, 0.9])  # of the values, that a spectrum which fits them may have
 _NEIGHBOURHOOD = 0.15  # relative; the density of peaks is counted within it
+_MARGIN = 100.0  # m/z; a spectrum is taken to reach so far beyond its landmarks
 _ODDS, _ODDS_FOR_A_VALUE = 100.0, 5.0
 _OUTLIER_MEDIANS, _FEWEST_FOR_OUTLIERS = 6, 5
 
 
-def landmarks(mz: np.ndarray, intensity: np.ndarray, count: int = LANDMARKS) -> np.ndarray:
+def landmarks(mz: np.ndarray, intensity: np.ndarray, count: int = _LANDMARKS) -> np.ndarray:
     """The m/z of the tallest peaks that are not a later isotope of another, tallest first."""
     start, stop = (np.searchsorted(mz, mz - _ISOTOPE_SPACING + it) for it in (-_ISOTOPE_ERROR, _ISOTOPE_ERROR))
     preceding = np.where(stop > start, np.maximum(intensity[start], intensity[stop - 1]), 0.0)
@@ -66,10 +68,17 @@ def locate(own: np.ndarray, values: np.ndarray, tolerance: Tolerance) -> Matches
     return _without_outliers(found, tolerance)
 
 
+def relate(own: np.ndarray, other: np.ndarray, tolerance: Tolerance) -> Matches:
+    """As `locate`, for the landmarks of two spectra."""
+    found = (locate(own[:count], other[:count], tolerance) for count in (_LANDMARKS, *_FEWER))
+    return next((it for it in found if len(it.mz)), NO_MATCHES)
+
+
 def _gain(own: np.ndarray, tolerance: Tolerance) -> np.ndarray:
     """How much likelier each landmark is to lie exactly at a value if it is that ion, than by chance."""
     ascending, width = np.sort(own), 2 * _NEIGHBOURHOOD * own
     near = np.searchsorted(ascending, own + width / 2) - np.searchsorted(ascending, own - width / 2)
+    width = np.minimum(width, np.ptp(own) + _MARGIN)
     weight = 1 / np.sqrt(np.arange(1, len(own) + 1))  # tall peaks are shared more often
     # Unrelated peptides of one nominal mass have much the same exact mass, so to agree within under 1 Da adds nothing.
     window = np.maximum(np.sqrt(2 * np.pi) * tolerance.at(own) / _SDS_IN_A_TOLERANCE, 1.0)
@@ -112,7 +121,7 @@ def _without_outliers(pairs: Matches, tolerance: Tolerance) -> Matches:
 
 def common_landmarks(spectra: Sequence[np.ndarray], tolerance: Tolerance) -> list[np.ndarray]:
     """For each family of related spectra, largest first: the landmarks of one, on the median scale of them all."""
-    pairs = [[locate(other, own, tolerance) for other in spectra] for own in spectra]
+    pairs = [[relate(other, own, tolerance) for other in spectra] for own in spectra]
     related = np.array([[len(it.mz) for it in row] for row in pairs]).reshape(len(spectra), len(spectra))
     families = []
     while related.any():

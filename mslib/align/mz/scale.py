@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib.align.mz.binning import Bins
-from mslib.align.mz.landmarks import LANDMARKS, common_landmarks, landmarks, locate
+from mslib.align.mz.landmarks import common_landmarks, landmarks, locate, relate
 from mslib.align.mz.warp import NO_MATCHES, Matches, beyond_chance, bins_around, fit_supported_warp, match
 from mslib.params.base import Tolerance
 from mslib.params.maldi import WarpParams
@@ -50,7 +50,7 @@ class Scale(NamedTuple):
         if len((found := locate(own, self.calibrants, tolerance)).mz):
             return Support(found, CALIBRANTS, found)
         for family in self.families:
-            if len((found := locate(own[:LANDMARKS], family, tolerance)).mz):
+            if len((found := relate(own, family, tolerance)).mz):
                 return Support(found, RELATED_SPECTRA)
         return Support()
 
@@ -87,6 +87,6 @@ def among_replicates(
         targets = [landmarks(*moved(peaks[aligned[0]], supports[aligned[0]]))]
     else:
         targets = common_landmarks([landmarks(*peaks[run]) for run in waiting[:_MOST_COMPARED]], tolerance)[:1]
-    found = {run: locate(landmarks(*peaks[run]), target, tolerance) for run in waiting for target in targets}
+    found = {run: relate(landmarks(*peaks[run]), target, tolerance) for run in waiting for target in targets}
     found = {run: matches for run, matches in found.items() if len(matches.mz)}
     return {run: Support(it, REPLICATES) for run, it in found.items()} if aligned or len(found) > 1 else {}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mslib._wording import counted
 from mslib.align.mz.binning import Bins
-from mslib.align.mz.landmarks import common_landmarks, landmarks, locate, odds_needed
+from mslib.align.mz.landmarks import common_landmarks, landmarks, locate, odds_needed, relate
 from mslib.align.mz.scale import CALIBRANTS, Scale, moved
 from mslib.params.base import Tolerance
 from mslib.params.maldi import LINEAR, PEAK_LIST, MaldiParams, WarpParams
@@ -121,7 +121,7 @@ def find_references(
 def _scale_of_all(panel: Sequence[np.ndarray], warp: WarpParams) -> Scale:
     """Spectra that share few peaks may be related, and only far apart. A mixed plate gets no scale."""
     families = common_landmarks(panel, warp.tolerance)[:1]
-    related = sum(len(locate(own, it, warp.tolerance).mz) > 0 for it in families for own in panel)
+    related = sum(len(relate(own, it, warp.tolerance).mz) > 0 for it in families for own in panel)
     return Scale(families=families) if related >= warp.min_frequency * len(panel) else Scale()
 
 
