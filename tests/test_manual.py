@@ -37,6 +37,7 @@ INPUTS = {
     "peak-lists.md": manual_inputs.peak_lists,
     "profile.md": manual_inputs.searched_runs,
     "proteins.md": manual_inputs.searched_runs,
+    "replicates.md": manual_inputs.replicate_lists,
     "report.md": manual_inputs.demo_result,
     "screen.md": manual_inputs.named_run,
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, Final, Literal
 
@@ -38,6 +39,11 @@ DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
     },
 }
 FOR_PROFILES = ("smooth.method", "baseline.method", "peaks.snr", "peaks.half_window", "matrix.fill")  # lists skip them
+_NAMED_PATTERNS = {
+    "number": r"(?i)[-_. #](?:r|rep|replicate)?[-_ ]?\d+$",  # UcCO13_1
+    "spot": r"/\d+/[^/]+$",  # species1/0_F10/1/1SLin is of species1/0_F10
+    "folder": r"^(.+?)(?:/\d+_[^/]+/\d+)?/[^/]+$",  # and here of species1, as is species1/a
+}
 
 
 @dataclass(frozen=True)
@@ -122,6 +128,9 @@ class WarpParams:
     min_frequency: float = setting(
         0.9, "Minimum share of the spectra in which a reference peak must occur", low=0, high=1
     )
+    guard: bool = setting(
+        True, "Warp only as far as the matches beat chance, and find large differences first (docs/replicates.md)"
+    )
 
     def __post_init__(self) -> None:
         _check_width("warp", self.tolerance)
@@ -130,6 +139,17 @@ class WarpParams:
 @dataclass(frozen=True)
 class AverageParams:
     method: Literal["mean", "median", "sum"] = setting("mean", "How the replicates of a sample are combined")
+    skip_failed: bool = setting(
+        True, "Leave failed replicates out of the average, and noise out of the choice of peaks"
+    )
+    pattern: str = setting(
+        "",
+        "Names a run's sample where no sheet does: `number` (`a_1` is of `a`), `spot` or `folder` (Bruker), or a "
+        "regular expression whose first group is the sample, or else whose match is cut out",
+    )
+
+    def __post_init__(self) -> None:
+        replicate_pattern(self.pattern)
 
 
 @dataclass(frozen=True)
@@ -191,6 +211,13 @@ class MaldiParams:
     @property
     def takes_peak_lists(self) -> bool:
         return self.spectra.kind == PEAK_LIST
+
+
+def replicate_pattern(text: str) -> re.Pattern[str]:
+    try:
+        return re.compile(_NAMED_PATTERNS.get(text, text))
+    except (re.error, OverflowError) as error:
+        raise UsageError(f"average.pattern: '{text}' is not a regular expression ({error})") from None
 
 
 def _check_width(section: str, tolerance: Tolerance) -> None:

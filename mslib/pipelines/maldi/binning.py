@@ -115,6 +115,7 @@ def _split_peaks(blocks: MzBlocks, columns: list[str], file: PeakFile) -> Iterat
 
 def _bin_block(blocks: MzBlocks, binning: Binning, block: int, rows: pd.DataFrame) -> np.ndarray:
     order = np.argsort(rows["mz"].to_numpy())
+    order = order[binning.group_of_owner[rows["owner"].to_numpy()[order]] >= 0]  # noise must not split a bin
     mz, intensity, owner = (rows[name].to_numpy()[order] for name in ("mz", "intensity", "owner"))
     how = binning.tolerance, binning.method, binning.reference_mz
     if binning.fixed:
