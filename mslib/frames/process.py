@@ -21,9 +21,9 @@ from mslib.io.config import read_config
 from mslib.io.files.fs import PathLike
 from mslib.io.maldi.spots import cleaned
 from mslib.io.maldi.tables import TRIM_COLUMNS
-from mslib.params.maldi import MaldiParams, TrimParams
-from mslib.params.resolve import resolve
-from mslib.pipelines.maldi.single_spectrum import checked_reference
+from mslib.params.maldi import TrimParams
+from mslib.pipelines.maldi.choice import Choice
+from mslib.pipelines.maldi.single_spectrum import OwnSteps, checked_reference
 from mslib.spark.columns import ARRAY, column, find_columns, select_columns
 from mslib.spark.keyed import explained
 from mslib.spark.udf import spark_schema
@@ -49,7 +49,8 @@ def process_spectra(
     """Trim, transform, smooth, baseline-correct and scale each spectrum, and pick its peaks, as `maldi` does.
 
     The spectra are trimmed to the m/z range that they share, which takes one pass over them now. If `trim.mz_min` and
-    `trim.mz_max` are both set, the DataFrame is lazy.
+    `trim.mz_max` are both set, the DataFrame is lazy. Each row gets the defaults of its own kind, as in
+    `process_spectrum`; set `spectra.kind` to give all the same kind.
 
     Args:
         spectra: A Spark DataFrame with the arrays `mz` and `intensity`, as `read_spectra` gives it.
@@ -68,10 +69,11 @@ def process_spectra(
     Example:
         >>> mslib.frames.process_spectra(spectra).selectExpr("run", "explode(peak_mz)").show()
     """
-    params = resolve(MaldiParams, preset, read_config(config), settings)
+    choice = Choice(preset, read_config(config), settings)
+    params = choice.given()
     reference = checked_reference(params, pqn_reference)
     arrays = select_columns(spectra, "spectra", _ARRAYS, list(_ARRAYS))
-    params = replace(params, trim=_settled_range(arrays, params.trim))
+    trim = _settled_range(arrays, params.trim)
     schema = schema_of("processed_spectra")
     others = [name for name in spectra.columns if name.lower() not in schema.names]
     given = find_columns(spectra, "spectra", _ARRAYS, list(_ARRAYS))
@@ -79,7 +81,7 @@ def process_spectra(
     passing = [column(name).alias(name if name == "run" else f"_{at}") for at, name in enumerate(others)]
     rows = spectra.select(*passing, *(column(given[it]).cast(ARRAY).alias(it) for it in _ARRAYS))
     fields = spark_schema(schema, list(rows.schema)[: len(others)])
-    return rows.mapInArrow(partial(_process_batches, params, reference), fields).toDF(*others, *schema.names)
+    return rows.mapInArrow(partial(_process_batches, choice, trim, reference), fields).toDF(*others, *schema.names)
 
 
 def _settled_range(arrays: DataFrame, trim: TrimParams) -> TrimParams:
@@ -94,34 +96,35 @@ def _settled_range(arrays: DataFrame, trim: TrimParams) -> TrimParams:
 
 
 def _process_batches(
-    params: MaldiParams, reference: Curve | None, batches: Iterable[pa.RecordBatch]
+    choice: Choice, trim: TrimParams, reference: Curve | None, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    schema = schema_of("processed_spectra")
+    schema, steps = schema_of("processed_spectra"), OwnSteps(choice)
     for batch in batches:
         for start in range(0, len(batch), _SPECTRA_AT_ONCE):
             some = batch.slice(start, _SPECTRA_AT_ONCE)
-            done = [_process(params, reference, some, row) for row in range(len(some))]
+            done = [_process(steps, trim, reference, some, row) for row in range(len(some))]
             columns = {
                 name: as_lists(
                     np.cumsum([0, *(len(it[name]) for it in done)]), np.concatenate([it[name] for it in done])
                 )
                 for name in done[0]
             }
-            made = as_rows(
-                schema, len(some), columns | dict(zip(TRIM_COLUMNS, (params.trim.mz_min, params.trim.mz_max)))
-            )
+            made = as_rows(schema, len(some), columns | dict(zip(TRIM_COLUMNS, (trim.mz_min, trim.mz_max))))
             others = some.columns[: -len(_ARRAYS)]
             names = some.schema.names[: len(others)] + schema.names
             yield pa.RecordBatch.from_arrays(others + [it.combine_chunks() for it in made.columns], names)
 
 
-def _process(params: MaldiParams, reference: Curve | None, batch: pa.RecordBatch, row: int) -> dict[str, np.ndarray]:
+def _process(
+    steps: OwnSteps, trim: TrimParams, reference: Curve | None, batch: pa.RecordBatch, row: int
+) -> dict[str, np.ndarray]:
     cells = (batch[name][row].values for name in _ARRAYS)
     mz, intensity = (np.empty(0) if it is None else it.to_numpy(zero_copy_only=False).copy() for it in cells)
     if len(mz) != len(intensity):
         name = f"run '{batch['run'][row]}'" if "run" in batch.schema.names else "a spectrum"
         raise InputError(name, "its m/z and intensity arrays differ in length")
-    done = chain.process(*cleaned(mz, intensity, []), params, reference)
+    mz, intensity = cleaned(mz, intensity, [])
+    done = chain.process(mz, intensity, replace(steps.of(mz, intensity), trim=trim), reference)
     height, noise = done.intensity[done.peaks], done.noise[done.peaks]
     return {
         **{name: getattr(done, name) for name in ("mz", "intensity", "baseline")},

@@ -20,6 +20,10 @@ class BayesParams:
     )
     probability: float = setting(0.8, "Minimum posterior probability of a peak", low=0.01, high=1)
     fdr: float = setting(0.05, "Maximum false discovery rate among a sample's peaks", low=0, high=0.5)
+    unsuitable: Literal["fail", "local-maximum"] = setting(
+        "fail",
+        "What becomes of a sample that the model does not suit; `local-maximum` unless you set `peaks.method=bayes`",
+    )
     period: float = setting(1.0005, "Spacing of the chemical noise in m/z", low=0.99, high=1.01)
     burn_in: int = setting(
         120, "Number of burn-in sweeps, during which each of the sampler's two chains adapts", low=50, high=1_000_000

@@ -14,15 +14,23 @@ LINEAR: Final = "linear"
 REFLECTOR: Final = "reflector"
 PEAK_LIST: Final = "peak-list"
 
+# Where those of Bayesian detection differ from those of reflector profiles. Its local maxima only align the spectra.
+BAYES_DEFAULTS: dict[str, Any] = {
+    "peaks.method": "bayes",
+    "peaks.noise": "mad",
+    "peaks.snr": 3.0,
+    "peaks.half_window": 10,
+    "peaks.min_isotopes": 2,  # chemical noise would pass for a pair, but it has been removed
+}
 # Where the defaults for a kind of spectra differ from those below, which are for linear profiles.
 DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
     LINEAR: {},
     REFLECTOR: {  # those for linear mode would run the isotopes together
         "transform.method": "none",
         "smooth.half_window": 4,
-        "peaks.method": "bayes",
-        "peaks.snr": 3.0,
-        "peaks.half_window": 10,
+        "peaks.noise": "supersmoother",
+        "peaks.snr": 5.0,
+        "peaks.half_window": 4,
         "warp.tolerance": "0.3Da",
         "bin.tolerance": "0.15Da",
     },
@@ -41,6 +49,7 @@ class SpectraParams:
     kind: Kind | None = setting(
         None, "What the spectra are, which decides the other defaults (docs/maldi.md); `auto` tells it from the data"
     )
+    restore_zeros: bool = setting(True, "Put back the points of zero intensity that were left out of a profile")
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class ScaleParams:
 @dataclass(frozen=True)
 class PeakParams:
     method: Literal["local-maximum", "bayes"] = setting(
-        "local-maximum", "Peak detection method; `bayes` changes some other defaults (docs/bayes.md)"
+        "local-maximum", "Peak detection method; reflector profiles of peptides get `bayes` (docs/bayes.md)"
     )
     noise: Literal["mad", "supersmoother"] = setting("mad", "Noise estimate")
     snr: float = setting(2.0, "Minimum signal-to-noise ratio of a peak", low=0)
@@ -106,6 +115,9 @@ class PeakParams:
     )
     monoisotopic: bool = setting(
         False, "Deisotope the peak list, keeping only monoisotopic peaks; needs resolved isotopes"
+    )
+    min_isotopes: int = setting(
+        3, "Number of peaks in the smallest isotope pattern that `peaks.monoisotopic` keeps", low=2, high=10
     )
 
 

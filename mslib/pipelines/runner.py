@@ -70,7 +70,6 @@ class Job(Findings):
 
     def settle(self, params: Any) -> None:
         """These parameters, which follow from the data, take the place of the plan's."""
-        self.recorded |= {"parameters": as_settings(params), "parameters_requested": as_settings(self.plan.params)}
         self.plan = replace(self.plan, params=params)
 
     def leave_out(self, path: str, cause: str) -> None:
@@ -93,12 +92,13 @@ def run_job(spark: SparkSession | Engine | None, plan: Plan, stages: Callable[[J
     engine = as_engine(spark)
     try:
         check_folder(plan)
-        request = _request(plan)
+        files = fs.each(stamp_of, sorted(set(plan.inputs)))
+        request = _request(plan, files)
         if not _is_done(plan, request):
             with exclusive(plan.out):
                 Draft(plan.out).settle()
                 if not _is_done(plan, request):  # another job may have finished meanwhile
-                    _run(Job(plan, engine), request, stages)
+                    _run(Job(plan, engine), files, stages)
         else:
             log.info("Nothing has changed since %s was written.", plan.out)
             _finish_interrupted_commit(plan.out)
@@ -111,9 +111,7 @@ def run_job(spark: SparkSession | Engine | None, plan: Plan, stages: Callable[[J
     return Result(engine, StoredResult.open(plan.out))
 
 
-def _request(plan: Plan) -> dict[str, Any]:
-    paths = sorted(set(plan.inputs))
-    files = fs.each(stamp_of, paths)
+def _request(plan: Plan, files: list[fs.Entry]) -> dict[str, Any]:
     source = plan.source.manifest["fingerprint"] if plan.source else None
     options = dict(sorted(plain(dict(plan.options)).items()))
     return {
@@ -138,7 +136,6 @@ def _is_done(plan: Plan, request: dict[str, Any]) -> bool:
         return not record["left_out"] and not stored.damaged_files()
     if plan.overwrite:
         return False
-    record = record | {"parameters": record.get("parameters_requested", record["parameters"])}
     changed = [key for key in ("job", "mslib_version") if record[key] != request[key]]
     # A result may state more than its job takes: that of `merge` says how its runs were detected.
     changed += [key for key in ("parameters", "options") if record[key] | request[key] != record[key]]
@@ -162,7 +159,7 @@ def _finish_interrupted_commit(root: str) -> None:
             Draft(root).settle()
 
 
-def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> None:
+def _run(job: Job, inputs: list[fs.Entry], stages: Callable[[Job], None]) -> None:
     plan, old = job.plan, StoredResult.find(job.plan.out)
     strays = [] if old else unlisted_parts(plan.out)
     if strays and plan.extends and not plan.overwrite:
@@ -174,6 +171,7 @@ def _run(job: Job, request: dict[str, Any], stages: Callable[[Job], None]) -> No
     job.engine.shelf = FolderShelf(job.draft.scratch("shelf"))
     try:
         stages(job)
+        request = _request(job.plan, inputs)  # with the parameters that the stages have settled
         job.summary += pending_summary()
         job.warnings += [it for it in pending_warnings() if it not in job.warnings]  # an update reads its sheet late
         if old:

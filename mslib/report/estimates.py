@@ -58,6 +58,7 @@ _SHOWN_ELSEWHERE = (
     "link.links",
     "link.wrong_share",
     "mixtures.",
+    "spectra.",
     "accuracy",
     "repeats",
 )

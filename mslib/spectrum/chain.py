@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib.params.maldi import BaselineParams, MaldiParams, PeakParams, SmoothParams
+from mslib.params.maldi import PEAK_LIST, BaselineParams, MaldiParams, PeakParams, SmoothParams
 from mslib.spectrum import baseline, noise, peaks, scaling, smoothing
 from mslib.spectrum.scaling import Curve
 from mslib.spectrum.supersmoother import supersmoother
+from mslib.spectrum.zeros import with_zeros
 
 _ROUNDING = 1e-12  # relative; a few thousand times the precision of float64
 
@@ -37,6 +38,12 @@ def trim(mz: np.ndarray, intensity: np.ndarray, low: float | None, high: float |
     start = 0 if low is None else np.searchsorted(mz, low)
     stop = len(mz) if high is None else np.searchsorted(mz, high, side="right")
     return mz[start:stop], intensity[start:stop]
+
+
+def restored(mz: np.ndarray, intensity: np.ndarray, params: MaldiParams) -> Curve:
+    if not params.spectra.restore_zeros or params.spectra.kind == PEAK_LIST:
+        return mz, intensity
+    return with_zeros(mz, intensity, params.trim.mz_min, params.trim.mz_max)
 
 
 def smooth(intensity: np.ndarray, params: SmoothParams) -> np.ndarray:
@@ -73,7 +80,7 @@ def correct(
     mz: np.ndarray, intensity: np.ndarray, params: MaldiParams, pqn_reference: Curve | None = None
 ) -> Corrected:
     """Trim, transform, smooth, remove the baseline and scale."""
-    mz, intensity = trim(mz, intensity, params.trim.mz_min, params.trim.mz_max)
+    mz, intensity = trim(*restored(mz, intensity, params), params.trim.mz_min, params.trim.mz_max)
     smoothed = smooth(scaling.transform(intensity, params.transform.method), params.smooth)
     background = estimate_baseline(mz, smoothed, params.baseline)
     signal = smoothed - background
@@ -94,6 +101,11 @@ def find_peaks(intensity: np.ndarray, level: float | np.ndarray, params: PeakPar
     return peaks.local_maxima(intensity, params.half_window, params.snr * level)
 
 
+def deisotoped(mz: np.ndarray, heights: np.ndarray, params: PeakParams) -> np.ndarray | slice:
+    """Which of a spectrum's peaks stay."""
+    return peaks.monoisotopic(mz, heights, params.min_isotopes) if params.monoisotopic else slice(None)
+
+
 def process(
     mz: np.ndarray, intensity: np.ndarray, params: MaldiParams, pqn_reference: Curve | None = None
 ) -> ProcessedSpectrum:
@@ -101,6 +113,5 @@ def process(
     mz, smoothed, background, _, signal = correct(mz, intensity, params, pqn_reference)
     level = estimate_noise(mz, signal, params.peaks) + np.zeros(len(mz))
     found = find_peaks(signal, level, params.peaks)
-    if params.peaks.monoisotopic:
-        found = found[peaks.monoisotopic(mz[found], signal[found])]
+    found = found[deisotoped(mz[found], signal[found], params.peaks)]
     return ProcessedSpectrum(mz, smoothed, background, signal, level, found)

@@ -10,6 +10,8 @@ from mslib.spectrum.baseline import as_floats
 ISOTOPE_SPACING = 1.00235  # the mean over peptides (Park et al. 2008)
 _POISSON_SLOPE, _POISSON_OFFSET = 0.000594, 0.03091  # the Poisson mean as a line in mass (Breen et al. 2000)
 _PRECEDING_SHARE = 0.5  # empirical: a peak is an isotope if the one before predicts this share of its height
+_PAIR_FOLD = 1.7  # empirical: by how much the ratio of a weak pair may be off
+_MOST_ISOTOPES = 10
 
 
 def local_maxima(intensity: np.ndarray, half_window: int, threshold: float | np.ndarray = 0.0) -> np.ndarray:
@@ -38,16 +40,18 @@ def _keep_highest(values: np.ndarray, half_window: int, candidates: np.ndarray) 
 def monoisotopic(
     mz: np.ndarray,
     intensity: np.ndarray,
+    min_isotopes: int = 3,
     min_correlation: float = 0.95,
     tolerance: float = 1e-4,
-    sizes: range = range(3, 11),
 ) -> np.ndarray:
     """Deisotoping: indices of the monoisotopic peaks of singly charged isotope patterns (Breen et al. 2000).
 
     A pattern's heights have to correlate with the Poisson distribution of a peptide of its mass, and its first peak
-    must not follow one that is high enough to be the true first.
+    must not follow one that is high enough to be the true first. Any two points correlate, so a pair has to have
+    about the right ratio.
     Longer patterns are taken first, then lighter ones, and no peak serves in two. `tolerance` is relative.
     """
+    sizes = range(min_isotopes, _MOST_ISOTOPES + 1)
     if len(mz) < sizes[0]:
         return np.empty(0, np.int64)
     expected = mz[:, None] + ISOTOPE_SPACING * np.arange(sizes[-1])
@@ -62,7 +66,12 @@ def monoisotopic(
     taken, first = np.zeros(len(mz), bool), []
     for size in reversed(sizes):
         starts = np.flatnonzero(found[:, :size].all(axis=1))
-        fits = _row_correlation(intensity[members[starts, :size]], poisson[starts, :size]) > min_correlation
+        heights, model = intensity[members[starts, :size]], poisson[starts, :size]
+        if size > 2:
+            fits = _row_correlation(heights, model) > min_correlation
+        else:
+            implied = heights[:, 1] / model[:, 1]
+            fits = (implied < _PAIR_FOLD * heights[:, 0]) & (heights[:, 0] < _PAIR_FOLD * implied)
         for start in starts[fits]:
             if not taken[members[start, :size]].any():
                 taken[members[start, :size]] = True

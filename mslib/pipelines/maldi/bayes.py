@@ -22,11 +22,11 @@ from mslib.params.bayes import BayesParams
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample, SpectrumSet
-from mslib.pipelines.maldi.tasks import Batch, matches_by_run, sample_peaks_path
+from mslib.pipelines.maldi.tasks import Batch, matches_by_run, sample_peaks, sample_peaks_path
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, write_frame
-from mslib.spectrum import chain, peaks
+from mslib.spectrum import chain
 from mslib.spectrum.bayes import detection
 from mslib.spectrum.bayes.fit import fitted_curves
 from mslib.spectrum.bayes.learning import learn
@@ -51,6 +51,7 @@ class _Prepared(NamedTuple):
     blocks: int = 0
     runs: Sequence[str] = ()  # in the order of the block's replicates
     unsuitable: str | None = None
+    has_local_maxima: bool = False  # in the place of a posterior
 
 
 def detect_peaks(
@@ -89,14 +90,18 @@ def _prepare(recipe: Recipe, draft: Draft, block_periods: int | None, task: _Tas
     matches = matches_by_run(read_frame(draft.part_path("mz_warps", task.batch)))
     runs, replicates = [], []
     for spot, warp in recipe.replicates(task.sample.spots, matches):
-        raw = read_spot(spot)
+        raw = chain.restored(*read_spot(spot), recipe.params)
         mz, intensity = chain.trim(*raw, *recipe.span)
         runs.append(spot.run)
         replicates.append((warp(mz), intensity / chain.correct(*raw, recipe.params, recipe.pqn_reference).scale))
     try:
         learnt = learn(replicates, recipe.params.bayes.period)
     except UnsuitableSpectrum as error:
-        return _Prepared(unsuitable=str(error))
+        if recipe.params.bayes.unsuitable == "fail":
+            return _Prepared(unsuitable=str(error))
+        mz, height = sample_peaks(recipe, task.sample.spots, matches)
+        _save(_maxima_path(draft, task.sample.number), mz=mz, height=height)
+        return _Prepared(unsuitable=str(error), has_local_maxima=True)
     number, block, runs = task.sample.number, learnt.block, [runs[index] for index in learnt.used]
     if task.is_plotted:
         _save(draft.scratch(f"bayes-{number}.npz"), intensity=learnt.intensity, **block._asdict())
@@ -110,7 +115,10 @@ def _prepare(recipe: Recipe, draft: Draft, block_periods: int | None, task: _Tas
 
 
 def _without_unsuitable(spectra: SpectrumSet, batches: list[Batch], prepared: dict[int, _Prepared]) -> list[Batch]:
-    causes = {number: it.unsuitable for number, it in prepared.items() if it.unsuitable}
+    for sample in (it for batch in batches for it in batch.samples if prepared[it.number].has_local_maxima):
+        for spot in sample.spots:
+            spectra.flags[spot.run].append(f"its peaks are local maxima, since {prepared[sample.number].unsuitable}")
+    causes = {number: it.unsuitable for number, it in prepared.items() if it.unsuitable and not it.has_local_maxima}
     if len(causes) == len(prepared) and not spectra.is_addition:
         cause = Counter(causes.values()).most_common(1)[0][0]
         example = spectra.sample_names[next(number for number in causes if causes[number] == cause)]
@@ -134,23 +142,33 @@ def _finish_batch(
     batch, samples = item
     found, facts = [], []
     for (number, _), (name, prepared, is_plotted) in zip(batch.samples, samples):
-        blocks = pd.concat([read_frame(_posterior_path(draft, number, block)) for block in range(prepared.blocks)])
-        periods = detection.decide({column: blocks[column].to_numpy() for column in blocks}, recipe.params.bayes)
-        draft.write("bayes_periods", pd.DataFrame({"sample": name, **periods}), number)
-        if is_plotted:
-            draft.write("bayes_fits", _fit_rows(draft, number, prepared.runs, periods).assign(sample=name), number)
-        mz, height = (periods[column][periods["detected"]] for column in ("mz", "height"))
-        kept = peaks.monoisotopic(mz, height) if recipe.params.peaks.monoisotopic else slice(None)
+        if prepared.has_local_maxima:
+            mz, height = _load(_maxima_path(draft, number)).values()
+        else:
+            periods = _write_periods(recipe, draft, number, name, prepared, is_plotted)
+            mz, height, probability = (periods[it][periods["detected"]] for it in ("mz", "height", "probability"))
+            facts.append(
+                {
+                    "peaks": len(mz),
+                    "false": (1 - probability).sum(),
+                    "periods": len(periods["mz"]),
+                    "unconverged": (periods["r_hat"] > _UNCONVERGED).sum(),
+                }
+            )
+        kept = chain.deisotoped(mz, height, recipe.params.peaks)
         found.append((mz[kept], height[kept]))
-        facts.append(
-            {
-                "peaks": len(mz),
-                "false": (1 - periods["probability"][periods["detected"]]).sum(),
-                "periods": len(blocks),
-                "unconverged": (periods["r_hat"] > _UNCONVERGED).sum(),
-            }
-        )
     return write_peaks(sample_peaks_path(draft, batch), [sample.number for sample in batch.samples], found), facts
+
+
+def _write_periods(
+    recipe: Recipe, draft: Draft, number: int, name: str, prepared: _Prepared, is_plotted: bool
+) -> detection.Columns:
+    blocks = pd.concat([read_frame(_posterior_path(draft, number, block)) for block in range(prepared.blocks)])
+    periods = detection.decide({column: blocks[column].to_numpy() for column in blocks}, recipe.params.bayes)
+    draft.write("bayes_periods", pd.DataFrame({"sample": name, **periods}), number)
+    if is_plotted:
+        draft.write("bayes_fits", _fit_rows(draft, number, prepared.runs, periods).assign(sample=name), number)
+    return periods
 
 
 def _fit_rows(draft: Draft, number: int, runs: Sequence[str], periods: detection.Columns) -> pd.DataFrame:
@@ -162,6 +180,8 @@ def _fit_rows(draft: Draft, number: int, runs: Sequence[str], periods: detection
 
 
 def _summarise(job: Job, recipe: Recipe, samples: pd.DataFrame) -> None:
+    if samples.empty:
+        return
     total = samples.sum()
     job.summary.append(
         f"Bayesian detection found {total['peaks']:,.0f} peaks in {total['periods']:,.0f} periods, "
@@ -183,6 +203,10 @@ def _summarise(job: Job, recipe: Recipe, samples: pd.DataFrame) -> None:
 
 def _block_path(draft: Draft, sample: int, block: int) -> str:
     return draft.scratch(f"bayes-{sample}-{block}.npz")
+
+
+def _maxima_path(draft: Draft, sample: int) -> str:
+    return draft.scratch(f"bayes-{sample}-maxima.npz")
 
 
 def _posterior_path(draft: Draft, sample: int, block: int) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,17 +15,17 @@ from mslib.io.files.fs import PathLike, as_paths
 from mslib.io.maldi import spots
 from mslib.io.maldi.discover import SpectrumSource, find_sources
 from mslib.io.maldi.tables import processed_range
-from mslib.params.maldi import LINEAR, MaldiParams
-from mslib.params.resolve import keys_given, resolve
+from mslib.params.maldi import MaldiParams
+from mslib.params.resolve import as_settings, resolve
 from mslib.pipelines.dataframes.run_rows import MALDI_REQUIRED
 from mslib.pipelines.dataframes.staging import stage_runs, stage_sheet
 from mslib.pipelines.growth.parameters import refusal, require_same
 from mslib.pipelines.growth.review import open_for_update
-from mslib.pipelines.maldi.choice import Choice, choose_steps
+from mslib.pipelines.maldi.choice import Choice, Finding, choose_steps
 from mslib.pipelines.maldi.growth.ledger import ledger_of_build
 from mslib.pipelines.maldi.growth.update import Update, run_update
 from mslib.pipelines.maldi.inventory import Inventory, with_version
-from mslib.pipelines.maldi.reference import open_maldi, saved_params
+from mslib.pipelines.maldi.reference import open_maldi, saved_params, saved_settings
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
 from mslib.pipelines.maldi.subset import shared_spots
 from mslib.pipelines.maldi.survey import survey_all
@@ -59,8 +60,8 @@ def maldi(
 ) -> Result:
     """Turn MALDI or SELDI spectra into a matrix of peak intensities, with a column for each sample.
 
-    The steps are those of MALDIquant. Executors read and process the spectra. The driver unpacks archives and holds a
-    few numbers for each spectrum.
+    Linear profiles get the steps of MALDIquant; reflector profiles and peak lists get defaults of their own.
+    Executors read and process the spectra. The driver unpacks archives and holds a few numbers for each spectrum.
     An input that cannot be read is left out. It is named in the table `runs` and in `manifest["left_out"]`.
 
     Args:
@@ -101,11 +102,13 @@ def maldi(
     removed, paths = as_paths(remove), [] if is_frame(inputs) else as_paths(inputs)
     add = add or bool(removed)
     earlier = open_for_update(out, ["maldi"], is_required=bool(removed)) if add else None
-    stated = earlier.manifest["parameters"] if earlier else None
+    stated = saved_settings(earlier) if earlier else None
     chosen = preset, read_config(config), settings
     params = resolve(MaldiParams, *chosen, stated)  # before a DataFrame is staged
     if earlier:
-        require_same(earlier, params, may_differ=["matrix.write"])
+        own = resolve(MaldiParams, stored=stated)
+        params = replace(params, spectra=replace(params.spectra, kind=params.spectra.kind or own.spectra.kind))
+        require_same(earlier, params, may_differ=["matrix.write"], had=as_settings(own))
         _require_its_reference(earlier, trained)
     sheet, passed_over = stage_sheet(samples, out), list[str]()
     if is_frame(inputs):
@@ -118,8 +121,10 @@ def maldi(
     choice = Choice(*chosen, done)
     if earlier:
         _require_its_state(earlier, sources, done)
-    else:
-        params = saved_params(trained) if trained else choice.suited_to(LINEAR)  # until the spectra have been seen
+    elif trained:
+        params = saved_params(trained)
+    else:  # until they have been seen, the spectra are taken to be those of the result that is there
+        params = choice.suited_to(Finding.stored_in(StoredResult.find(out)) or Finding())
     urls = {source.path: download.version_of(source.path) for source in sources if download.is_url(source.path)}
     files = [source for source in sources if source.path not in urls]
     options = {
@@ -128,7 +133,6 @@ def maldi(
         "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
         **{name: True for name, is_so in (("add", add), ("processed", done)) if is_so},
-        **({"set": keys} if (keys := keys_given(*chosen)) else {}),  # to set a default keeps it for any kind
     }
     if earlier:
         options |= {name: it for name, it in earlier.manifest["options"].items() if name in ("reference", "processed")}

@@ -37,7 +37,7 @@ class Recipe:
         """What the first pass depends on; a rerun that changes only later steps takes it from the cache."""
         it = self.params
         digest = hashlib.sha256(b"".join(array.tobytes() for array in self.pqn_reference or ())).hexdigest()
-        return it.trim, it.transform, it.smooth, it.baseline, it.scale, it.peaks, digest
+        return it.spectra, it.trim, it.transform, it.smooth, it.baseline, it.scale, it.peaks, digest
 
     def corrected(self, spot: Spot) -> chain.Corrected:
         return chain.correct(*read_spot(spot), self.params, self.pqn_reference)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from mslib.errors import UsageError
 from mslib.io.files.fs import PathLike
-from mslib.params.maldi import MaldiParams
+from mslib.params.maldi import LINEAR, REFLECTOR, MaldiParams
 from mslib.params.resolve import resolve
 from mslib.results.result import Result, as_stored
 from mslib.results.store import StoredResult
@@ -17,6 +19,13 @@ def open_maldi(result: Result | StoredResult | PathLike) -> StoredResult:
     return stored
 
 
+def saved_settings(stored: StoredResult) -> dict[str, Any]:
+    """Earlier versions took every spectrum as it came, with the defaults that `peaks.method` chose."""
+    stated = stored.manifest["parameters"]
+    kind = REFLECTOR if stated.get("peaks.method") == "bayes" else LINEAR
+    return {"spectra.kind": kind, "spectra.restore_zeros": False, **stated}
+
+
 def saved_params(stored: StoredResult) -> MaldiParams:
     trim = {key: stored.manifest["estimated"][key] for key in ("trim.mz_min", "trim.mz_max")}
-    return resolve(MaldiParams, settings=stored.manifest["parameters"] | trim)
+    return resolve(MaldiParams, settings=saved_settings(stored) | trim)

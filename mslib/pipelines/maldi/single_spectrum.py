@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from mslib.errors import UsageError
 from mslib.params.maldi import MaldiParams
-from mslib.params.resolve import resolve
+from mslib.pipelines.maldi.choice import Choice, Finding
 from mslib.spectrum import chain
+from mslib.spectrum.kind import traits_of
 from mslib.spectrum.scaling import Curve
 
 
@@ -24,7 +25,9 @@ def process_spectrum(
 ) -> chain.ProcessedSpectrum:
     """Trim, transform, smooth, baseline-correct and scale one spectrum, and pick its peaks, without Spark.
 
-    The steps are those of `maldi` with the same settings. A step whose method is "none" is skipped.
+    The steps are those of `maldi` with the same settings, and their defaults follow from the spectrum's kind. The
+    peaks of a reflector profile are local maxima, as only `maldi` has Bayesian detection. Zeros that were left out of
+    a profile are put back. A step whose method is "none" is skipped.
 
     Args:
         mz: The m/z values, in ascending order.
@@ -43,10 +46,25 @@ def process_spectrum(
         >>> spectrum = mslib.process_spectrum(mz, intensity, {"peaks.snr": 3})
         >>> spectrum.mz[spectrum.peaks]
     """
-    params = resolve(MaldiParams, settings=settings)
-    reference = checked_reference(params, pqn_reference)
+    choice = Choice(None, None, settings)
+    reference = checked_reference(choice.given(), pqn_reference)
     mz, intensity = _checked(mz, intensity)
-    return chain.process(mz, np.maximum(intensity, 0), params, reference)
+    intensity = np.maximum(intensity, 0)
+    return chain.process(mz, intensity, OwnSteps(choice).of(mz, intensity), reference)
+
+
+class OwnSteps:
+    """The parameters for spectra that are each processed alone, and so by local maxima."""
+
+    def __init__(self, choice: Choice) -> None:
+        self._choice = choice
+        self._known: dict[str, MaldiParams] = {}  # to resolve them takes longer than to process a spectrum
+
+    def of(self, mz: np.ndarray, intensity: np.ndarray) -> MaldiParams:
+        found = Finding.of([traits_of(mz, intensity)] if len(mz) else [])._replace(obstacle="it is alone")
+        if (key := repr(found)) not in self._known:
+            self._known[key] = self._choice.suited_to(found)
+        return self._known[key]
 
 
 def checked_reference(params: MaldiParams, pqn_reference: tuple[ArrayLike, ArrayLike] | None) -> Curve | None:

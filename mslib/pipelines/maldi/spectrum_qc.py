@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,8 +96,31 @@ class SpectrumSet:
         self.facts = dict(zip(self.spots, map(dict, surveys)))
         self.notes = {run: facts.pop("notes") for run, facts in self.facts.items() if facts.get("notes")}
         self.fail({run: facts.pop("error") for run, facts in self.facts.items() if "error" in facts})
+
+    def check_profiles(self, params: MaldiParams) -> None:
+        """What would be no fault in a peak list."""
+        is_restored = self._count_restored_zeros(params)
         self.flag(self.column("regular") == 0, "its m/z steps are irregular, as those of centroids are")
-        self.flag(self._among_all("points", quality.odd_lengths), "its number of points is unlike the others'")
+        is_odd = self._among_all("points", quality.odd_lengths) & ~is_restored
+        self.flag(is_odd, "its number of points is unlike the others'")
+
+    def _count_restored_zeros(self, params: MaldiParams) -> np.ndarray:
+        """Which spectra get their zeros back. Those at the ends were left out too, and must not narrow the range."""
+        runs = self.usable()
+        is_restored = np.array(
+            [params.spectra.restore_zeros and self.facts[it]["traits"].restored_points for it in runs], bool
+        )
+        low, high = params.trim.mz_min or self.column("mz_min").min(), params.trim.mz_max or self.column("mz_max").max()
+        for facts in (self.facts[run] for run in compress(runs, is_restored)):
+            traits, start, stop = facts["traits"], facts["mz_min"], facts["mz_max"]
+            facts |= {"regular": True, "points": traits.restored_points}
+            facts["mz_min"], facts["mz_max"] = np.clip(
+                [low, high], [start - traits.reach, stop], [start, stop + traits.reach]
+            )
+        if count := int(is_restored.sum()):
+            spectra = counted(count, "spectrum", "spectra")
+            self.job.summary.append(f"The zeros that had been left out of {spectra} were put back.")
+        return is_restored
 
     def settle_range(self, trim: TrimParams) -> TrimParams:
         """The range that the spectra share. One that covers little of the usual range does not narrow it."""

@@ -18,6 +18,7 @@ from mslib.params.maldi import MaldiParams
 from mslib.pipelines.maldi import spill, tasks
 from mslib.pipelines.maldi.bayes import detect_peaks
 from mslib.pipelines.maldi.binning import Binning, PeakFile, find_bins, write_cells, write_peak_matrix
+from mslib.pipelines.maldi.choice import compare_kinds
 from mslib.pipelines.maldi.examples import write_examples
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, SpectrumSet, batch_size
@@ -52,6 +53,8 @@ def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None) -> 
 
 def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Measured:
     with job.stage("check"):
+        if trained:
+            compare_kinds(spectra, trained)
         recipe = _settle_recipe(job, spectra, params, trained)
     with job.stage("detect"):
         batches, first_peaks, is_usable = _detect(job, spectra, recipe)
@@ -77,6 +80,7 @@ def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
 
 
 def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:
+    spectra.check_profiles(params)
     recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
     job.estimated |= dict(zip(("trim.mz_min", "trim.mz_max"), recipe.span))
     if params.scale.method != "pqn":

@@ -12,7 +12,8 @@ from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
-from mslib.spectrum.kind import kind_of
+from mslib.spectrum.kind import traits_of
+from mslib.spectrum.zeros import is_whole
 
 Facts = dict[str, Any]
 _MOST_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
@@ -29,7 +30,7 @@ def survey(spot: Spot) -> Facts:
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
         return {"error": f"the spectrum is empty: {why}"}
     facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
-    facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
+    facts |= {"regular": is_whole(mz) or quality.is_regular(mz), "traits": traits_of(mz, intensity)}
     return facts | {"notes": notes, "digest": digest_of_arrays((mz, intensity))}
 
 

@@ -11,13 +11,14 @@ import pandas as pd
 
 from mslib.align.mz.binning import Bins
 from mslib.align.mz.warp import Matches, bins_around, match
+from mslib.io.files import fs
 from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample
 from mslib.pipelines.maldi.spill import keep, kept
 from mslib.results.store import Draft, read_frame, write_frame
-from mslib.spectrum import chain, peaks, scaling
+from mslib.spectrum import chain, scaling
 from mslib.spectrum.bayes import detection
 from mslib.spectrum.noise import median
 from mslib.spectrum.scaling import Curve
@@ -77,8 +78,8 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
         if recipe.reuses_first_peaks(sample.spots):
             mz, intensity = warps[spot.run](own[0]), own[1]
         else:
-            mz, intensity = _sample_peaks(recipe, sample.spots, matches)
-        chosen = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
+            mz, intensity = sample_peaks(recipe, sample.spots, matches)
+        chosen = chain.deisotoped(mz, intensity, recipe.params.peaks)
         found.append((mz[chosen], intensity[chosen]))
     aligned = {run: warps[run](pairs.mz) for run, pairs in matches.items()}
     draft.write("mz_warps", _warp_rows(matches, aligned), batch.number)
@@ -87,7 +88,7 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, draft: Draft, batc
     return Aligned(write_peaks(sample_peaks_path(draft, batch), owners, found), runs)
 
 
-def _sample_peaks(recipe: Recipe, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
+def sample_peaks(recipe: Recipe, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
     mz, intensity = recipe.sample_spectrum(spots, matches)
     at = chain.find_peaks(intensity, chain.estimate_noise(mz, intensity, recipe.params.peaks), recipe.params.peaks)
     return mz[at], intensity[at]
@@ -139,9 +140,10 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
 def _heights_at(
     recipe: Recipe, draft: Draft, sample: Sample, matches: Mapping[str, Matches], mz: np.ndarray
 ) -> np.ndarray:
-    if recipe.params.peaks.method == "bayes":
+    # A sample that the model did not suit has no periods.
+    if recipe.params.peaks.method == "bayes" and fs.exists(path := draft.part_path("bayes_periods", sample.number)):
         # On the scale of the detected peaks, and NaN outside the sample's periods.
-        periods = read_frame(draft.part_path("bayes_periods", sample.number))
+        periods = read_frame(path)
         return detection.expected_signal({name: periods[name].to_numpy() for name in periods}, mz)
     return scaling.resample(recipe.sample_spectrum(sample.spots, matches), mz)
 

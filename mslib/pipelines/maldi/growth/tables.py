@@ -123,8 +123,9 @@ def _write_by_sample(
     if addition and job.plan.params.peaks.method == "bayes":
         numbers = range(len(addition.spectra.sample_names))[: None if most is None else max(most - count, 0)]
         for number in numbers:
-            content = fs.read_bytes(addition.aside.draft.part_path(table, number))
-            fs.write_bytes(job.draft.path(part_name(table, max(blocks, default=-1) + 1 + number)), content)
+            if fs.exists(path := addition.aside.draft.part_path(table, number)):  # or the model did not suit it
+                part = part_name(table, max(blocks, default=-1) + 1 + number)
+                fs.write_bytes(job.draft.path(part), fs.read_bytes(path))
 
 
 def _write_examples(

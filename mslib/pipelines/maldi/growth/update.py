@@ -10,7 +10,8 @@ import pandas as pd
 from mslib._wording import counted, some
 from mslib.errors import MslibError
 from mslib.io.maldi.spots import Spot
-from mslib.params.resolve import as_settings
+from mslib.params.maldi import MaldiParams
+from mslib.params.resolve import resolve
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.review import require_unchanged
 from mslib.pipelines.growth.sheet import relabelled
@@ -19,6 +20,7 @@ from mslib.pipelines.maldi.growth.intake import Intake
 from mslib.pipelines.maldi.growth.ledger import ledger_of_build
 from mslib.pipelines.maldi.growth.regrouping import Regrouping, regroup, sheet_after
 from mslib.pipelines.maldi.inventory import Inventory
+from mslib.pipelines.maldi.reference import saved_settings
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.survey import Facts
 from mslib.pipelines.runner import REPORT, Job, NothingChanged
@@ -61,7 +63,7 @@ def run_update(update: Update, job: Job) -> None:
     labelled = relabelled(before, sheet)
     job.changes_values = bool(changes.changes_values or labelled or set(damaged) & _files_of_analyses(earlier))
     is_same = changes.after.as_json() == earlier.manifest.get("ledger") and not (job.changes_values or damaged)
-    if is_same and as_settings(job.plan.params) == earlier.manifest["parameters"]:
+    if is_same and job.plan.params == resolve(MaldiParams, stored=saved_settings(earlier)):
         raise NothingChanged
     from mslib.pipelines.maldi.growth.tables import write_tables
 
