@@ -29,7 +29,7 @@ DEFAULTS_BY_KIND: dict[Kind, dict[str, Any]] = {
         "transform.method": "none",
         "smooth.half_window": 4,
         "peaks.noise": "supersmoother",
-        "peaks.snr": 5.0,
+        "peaks.snr": 4.0,
         "peaks.half_window": 4,
         "warp.tolerance": "0.3Da",
         "bin.tolerance": "0.15Da",

@@ -25,6 +25,7 @@ _SEGMENTS = 16  # of the axis; the surroundings of the tallest point in each are
 _BINS_PER_MZ, _REACH = 4, 8  # the surroundings are averaged in such bins, over so many m/z on either side
 _PERIODIC, _BROAD = 2.5, 0.6  # mean squared change over half an m/z, over that over a whole one; noise gives 1
 _NOISE_QUANTILE, _ISOTOPE_IN_NOISE, _LEAST_ISOTOPE = 0.8, 3, 0.02
+_FEWEST_IONS = 6  # at an apex, in units of the least signal; stray ions fall 1 m/z apart by chance
 _LOWEST_SHARE = 1 / 3  # of the middle m/z; linear mode too resolves the matrix ions below it
 
 # Those of peptides, in m/z:
@@ -125,6 +126,10 @@ def _votes(mz: np.ndarray, intensity: np.ndarray, centres: np.ndarray) -> tuple[
     )
     is_peak = (apex > 2 * np.maximum(bins[:, 0], bins[:, -1])) & ~is_outside.any(axis=1)
     is_resolved = (over_half > _PERIODIC * over_whole) | has_isotope
+    for row in np.flatnonzero(is_resolved):
+        near = intensity[edges[row, 0] : edges[row, -1]]
+        rise = near - near.min()
+        is_resolved[row] = rise.max() > _FEWEST_IONS * rise[rise > 0].min()
     return is_resolved, ~is_resolved & is_peak & (over_half < _BROAD * over_whole)
 
 

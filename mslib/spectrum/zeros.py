@@ -81,21 +81,19 @@ def with_zeros(
     """The whole profile, out to `low` and `high` if they are within reach. Any other spectrum is returned as it is."""
     if (gaps := find_gaps(mz, intensity)) is None:
         return mz, intensity
-    beyond = np.clip([mz[0] - (low or mz[0]), (high or mz[-1]) - mz[-1]], 0, gaps.reach)
-    before, after = np.ceil(beyond / gaps.end_steps).astype(np.int64)
-    missing = np.concatenate([[before], gaps.missing, [after]])
-    places = np.concatenate([[0], np.cumsum(missing + 1)])  # on the grid, with a point beyond either end
-    known = np.concatenate([[mz[0] - beyond[0]], mz, [mz[-1] + beyond[1]]])
-    flank = (
-        missing.max() if places[-1] <= _MOST_POINTS else max(1, (_MOST_POINTS - len(mz)) // (2 * (missing > 0).sum()))
-    )
+    start, stop = np.clip([low or mz[0], high or mz[-1]], [mz[0] - gaps.reach, mz[-1]], [mz[0], mz[-1] + gaps.reach])
+    before, after = np.rint(np.array([mz[0] - start, stop - mz[-1]]) / gaps.end_steps).astype(np.int64)
+    missing = np.concatenate([[max(before - 1, 0)], gaps.missing, [max(after - 1, 0)]])
+    places = np.concatenate([[0], np.cumsum(missing + 1)])  # on the grid, with `start` and `stop`
+    fitting = max(1, (_MOST_POINTS - len(mz)) // (2 * np.count_nonzero(missing)))
+    flank = missing.max() if places[-1] <= _MOST_POINTS else fitting
     right = np.minimum(missing, flank)  # the zeros that follow a point, and those that precede the next
     left = np.minimum(missing - right, flank)
     kept = ranges(places - np.append(0, left), places + 1 + np.append(right, 0))
     kept = kept[int(not before) : len(kept) - int(not after)]
     whole = np.zeros(len(kept))
     whole[np.searchsorted(kept, places[1:-1])] = intensity
-    return np.interp(kept, places, known), whole
+    return np.interp(kept, places, np.concatenate([[start], mz, [stop]])), whole
 
 
 def _grid_steps(mz: np.ndarray, error: float) -> np.ndarray | None:

@@ -77,6 +77,14 @@ def test_monoisotopic_peaks_begin_peptide_patterns():
     assert mz[peaks.monoisotopic(mz, intensity)].tolist() == [1296.685, 2465.198]
 
 
+def test_a_pair_is_a_pattern_if_that_is_allowed_and_its_ratio_fits():
+    pairs = {1192.69: 46, 1193.69: 25, 1300.0: 10, 1301.0: 40, 1400.0: 100, 1401.0: 10}
+    poor_triple = {1648.83: 66, 1649.85: 46, 1650.84: 19}
+    mz, intensity = np.array(sorted((pairs | poor_triple).items())).T
+    assert mz[peaks.monoisotopic(mz, intensity, min_isotopes=2)].tolist() == [1192.69, 1648.83]
+    assert not len(peaks.monoisotopic(mz, intensity, min_isotopes=3))
+
+
 def test_transforms_never_go_below_zero():
     assert scaling.transform(np.array([-4, 0, 9]), "sqrt").tolist() == [0, 0, 3]
     assert scaling.transform(np.array([0, 0.5, 8]), "log2").tolist() == [0, 0, 3]

@@ -63,6 +63,8 @@ def _for_peaks_like(typical: Resolved) -> dict[str, Any]:
     learnt: dict[str, Any] = {"peaks.half_window": max(1, round(typical.peak_points))}
     half_window = round(typical.peak_points * 2 / 3)
     learnt |= {"smooth.half_window": half_window} if half_window > 1 else {"smooth.method": "none"}
+    if typical.step > _COARSEST_BAYES_STEP:  # an apex may move by a point
+        learnt["bin.tolerance"] = f"{COARSEST_STEP}Da"
     if typical.resolving_power > _HIGHEST_RESOLVING_POWER:
         width = 1e6 / typical.resolving_power
         learnt |= {key: f"{max(times * width, least):.0f}ppm" for key, (times, least) in _TOLERANCES.items()}
