@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 import math
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 from mslib._resources import resource
@@ -15,6 +16,7 @@ from mslib.params.base import Tolerance
 
 Params = TypeVar("Params")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_type_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)  # most of the time of `resolve`
 
 
 class Setting(NamedTuple):
@@ -72,7 +74,7 @@ def keys_given(preset: str | None, config: ConfigFile | None, settings: Mapping[
 
 def describe(params: Any, prefix: str = "") -> Iterator[tuple[str, Setting]]:
     """Every setting under its dotted key."""
-    hints = get_type_hints(type(params))
+    hints = _type_hints(type(params))
     for field in dataclasses.fields(params):
         value, hint = getattr(params, field.name), hints[field.name]
         if "meaning" not in field.metadata:

@@ -126,10 +126,10 @@ def _votes(mz: np.ndarray, intensity: np.ndarray, centres: np.ndarray) -> tuple[
     )
     is_peak = (apex > 2 * np.maximum(bins[:, 0], bins[:, -1])) & ~is_outside.any(axis=1)
     is_resolved = (over_half > _PERIODIC * over_whole) | has_isotope
-    for row in np.flatnonzero(is_resolved):
-        near = intensity[edges[row, 0] : edges[row, -1]]
+    for at in np.flatnonzero(is_resolved):
+        near = intensity[edges[at, 0] : edges[at, -1]]
         rise = near - near.min()
-        is_resolved[row] = rise.max() > _FEWEST_IONS * rise[rise > 0].min()
+        is_resolved[at] = rise.max() > _FEWEST_IONS * rise[rise > 0].min()
     return is_resolved, ~is_resolved & is_peak & (over_half < _BROAD * over_whole)
 
 

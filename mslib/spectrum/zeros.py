@@ -85,8 +85,8 @@ def with_zeros(
     before, after = np.rint(np.array([mz[0] - start, stop - mz[-1]]) / gaps.end_steps).astype(np.int64)
     missing = np.concatenate([[max(before - 1, 0)], gaps.missing, [max(after - 1, 0)]])
     places = np.concatenate([[0], np.cumsum(missing + 1)])  # on the grid, with `start` and `stop`
-    fitting = max(1, (_MOST_POINTS - len(mz)) // (2 * np.count_nonzero(missing)))
-    flank = missing.max() if places[-1] <= _MOST_POINTS else fitting
+    fitting = max(1, (_MOST_POINTS - len(mz)) // (2 * int(np.count_nonzero(missing))))
+    flank = int(missing.max()) if places[-1] <= _MOST_POINTS else fitting
     right = np.minimum(missing, flank)  # the zeros that follow a point, and those that precede the next
     left = np.minimum(missing - right, flank)
     kept = ranges(places - np.append(0, left), places + 1 + np.append(right, 0))

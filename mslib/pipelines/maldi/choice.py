@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mslib._wording import counted
 from mslib.errors import UsageError
 from mslib.params.maldi import BAYES_DEFAULTS, DEFAULTS_BY_KIND, LINEAR, PEAK_LIST, REFLECTOR, Kind, MaldiParams
 from mslib.params.resolve import ConfigFile, keys_given, resolve
@@ -40,8 +41,8 @@ class Finding(NamedTuple):
     @classmethod
     def of(cls, traits: Sequence[Traits], span: Sequence[float] = (0.0, np.inf), pixels: int = 0) -> Finding:
         """The majority decides; a profile with no peak to judge it by has no vote."""
-        votes = Counter(it.kind for it in traits if it.kind)
-        kind = max(sorted(votes), key=votes.__getitem__, default=LINEAR)
+        votes = Counter[Kind](it.kind for it in traits if it.kind)
+        kind: Kind = max(sorted(votes), key=votes.__getitem__, default=LINEAR)
         if kind != REFLECTOR:
             return cls(kind, span=span, pixels=pixels)
         typical = Resolved(*np.median([it.resolved for it in traits if it.resolved], axis=0))
@@ -49,7 +50,7 @@ class Finding(NamedTuple):
 
     @classmethod
     def stored_in(cls, stored: StoredResult | None) -> Finding | None:
-        estimated = stored.manifest["estimated"] if stored else {}
+        estimated = stored.manifest.get("estimated", {}) if stored else {}
         if "spectra.kind" not in estimated:
             return None
         return cls(**{name: estimated[f"spectra.{name}"] for name in cls._fields})
@@ -164,6 +165,8 @@ def _kind_in_earlier_version(stored: StoredResult) -> Kind | None:
     """As far as its tables tell."""
     if stored.manifest["parameters"].get("peaks.method") == "bayes":
         return REFLECTOR
+    if stored.damaged_files():
+        return None
     rows = stored.read("spectra", ["points", "mz_min", "mz_max", "regular"]).dropna()
     is_coarse = (rows["mz_max"] - rows["mz_min"]) / rows["points"] > COARSEST_STEP
     return LINEAR if (is_coarse & rows["regular"].astype(bool)).mean() > 0.5 else None
@@ -172,5 +175,6 @@ def _kind_in_earlier_version(stored: StoredResult) -> Kind | None:
 def _flag_other_kinds(spectra: SpectrumSet, kind: Kind, whose: str) -> None:
     kinds = np.array([spectra.facts[run]["traits"].kind for run in spectra.usable()], object)
     for other in sorted(set(kinds) - {kind, None}):
-        advice = "process each kind on its own"
-        spectra.flag(kinds == other, f"it is a {_NAMES[other]}, but {whose} {_NAMES[kind]}s ({advice})")
+        spectra.flag(kinds == other, f"it is a {_NAMES[other]}, but {whose} {_NAMES[kind]}s")
+        strays = counted(int((kinds == other).sum()), _NAMES[other])
+        spectra.job.summary.append(f"The kinds are mixed: {strays} among {_NAMES[kind]}s. Process each kind apart.")

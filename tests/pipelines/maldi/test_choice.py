@@ -93,7 +93,7 @@ def test_spectra_of_another_kind_are_flagged_and_fail_no_job(run, tmp_path):
     other = linear(step=1)
     built = run({"a": short(), "b": short(1), "c": other}, add=True)
     added, measured = run({"d": linear(1, step=1)}, add=True), run({"e": other}, "new", "e", reference=tmp_path / "out")
-    for result, name in ((built, "c"), (added, "d"), (measured, "e")):
+    for result in (built, added, measured):
         assert not result.manifest["left_out"]
         assert any("it is a linear profile, but" in it for it in result.manifest["warnings"])
     assert "local maxima" in messages(added)["d"]
