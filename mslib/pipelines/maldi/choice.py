@@ -12,6 +12,7 @@ from mslib._wording import counted
 from mslib.errors import UsageError
 from mslib.params.maldi import BAYES_DEFAULTS, DEFAULTS_BY_KIND, LINEAR, PEAK_LIST, REFLECTOR, Kind, MaldiParams
 from mslib.params.resolve import ConfigFile, keys_given, resolve
+from mslib.pipelines.maldi.peak_lists import learnt_defaults
 from mslib.spectrum.kind import COARSEST_STEP, Resolved, Traits
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ class Choice(NamedTuple):
         defaults = {**DEFAULTS_BY_KIND[kind], "spectra.kind": kind}
         if kind == REFLECTOR and not self.against_bayes(found):
             return self._over(defaults | BAYES_DEFAULTS | {"bayes.unsuitable": "local-maximum"})
-        return self._over(defaults | dict(found.learnt if kind == found.kind else {}))
+        return self._over(defaults | dict(found.learnt if kind in (found.kind, PEAK_LIST) else {}))
 
     def against_bayes(self, found: Finding) -> str | None:
         """Why reflector profiles get local maxima, unless the user asks for Bayesian detection."""
@@ -130,6 +131,8 @@ def choose_steps(choice: Choice, spectra: SpectrumSet) -> None:
     span = [float(np.median(spectra.column(end))) for end in ("mz_min", "mz_max")]
     pixels = sum(bool(stored and stored.position) for stored in (spectra.spots[run].stored for run in runs))
     found = Finding.of([spectra.facts[run]["traits"] for run in runs], span, pixels)
+    if choice.suited_to(found).takes_peak_lists:
+        found = found._replace(learnt=learnt_defaults(spectra))
     job.settle(params := choice.suited_to(found))
     job.estimated |= found.as_estimates()
     job.summary.append(_in_words(choice, found, params))

@@ -6,7 +6,7 @@ from typing import Any
 
 from mslib.errors import UsageError
 from mslib.io.files.fs import PathLike
-from mslib.params.maldi import LINEAR, REFLECTOR, MaldiParams
+from mslib.params.maldi import LINEAR, PEAK_LIST, REFLECTOR, MaldiParams
 from mslib.params.resolve import resolve
 from mslib.results.result import Result, as_stored
 from mslib.results.store import StoredResult
@@ -27,5 +27,7 @@ def saved_settings(stored: StoredResult) -> dict[str, Any]:
 
 
 def saved_params(stored: StoredResult) -> MaldiParams:
+    if stored.manifest["parameters"].get("spectra.kind") == PEAK_LIST:  # only the user trims them
+        return resolve(MaldiParams, settings=stored.manifest["parameters"])
     trim = {key: stored.manifest["estimated"][key] for key in ("trim.mz_min", "trim.mz_max")}
     return resolve(MaldiParams, settings=saved_settings(stored) | trim)

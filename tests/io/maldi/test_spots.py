@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mslib import inspect
 from mslib.errors import InputError
 from mslib.io.export.mzml import write_mzml
 from mslib.io.files import archives, limits
@@ -161,7 +162,9 @@ def test_text_spectra(read, tmp_path, text):
     assert read(tmp_path) == {"a": [[100.5, 101.5, 102.5], [1, 5, 2]]}
 
 
-@pytest.mark.parametrize(("text", "cause"), [("1,2,3\n4,5,6\n", "3 unnamed"), ("1,5\n3,9\n2,4\n", "which is m/z")])
+@pytest.mark.parametrize(
+    ("text", "cause"), [("1,2,3\n4,5,6\n", "3 unnamed"), ("bin_index binned_intensity\n0 5\n1 9\n", "numbers bins")]
+)
 def test_ambiguous_text_is_refused(read, tmp_path, text, cause):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
@@ -259,6 +262,9 @@ def test_addresses(server, spots, tmp_path):
         "two words": [1, 5, 2],
     }
     assert "secret" not in repr(found)
+    described = inspect(f"{server}/{name}" for name in names)
+    assert [it.get("ms1_intensity") for it in described] == [8, 7, 8, None, None]
+    assert "secret" not in repr(described)
 
 
 def test_damaged_files_end_in_data_or_our_own_error(spots, tmp_path):

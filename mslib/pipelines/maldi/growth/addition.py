@@ -14,10 +14,12 @@ from mslib.io.maldi.spots import Spot
 from mslib.pipelines.cache import Cache
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.maldi.binning import Binning, find_bins
+from mslib.pipelines.maldi.images import with_empty_pixels
 from mslib.pipelines.maldi.reference import saved_params
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
-from mslib.pipelines.maldi.stages import Measured, measure
+from mslib.pipelines.maldi.stages import measure
 from mslib.pipelines.maldi.survey import Facts
+from mslib.pipelines.maldi.tasks import Measured
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, StoredResult, part_name
@@ -39,7 +41,7 @@ class _AddedSpectra(SpectrumSet):
 
     def fail(self, causes: dict[str, str]) -> None:
         if causes:
-            raise Unusable(causes)
+            raise Unusable(with_empty_pixels(self.usable_spots(), causes))
 
 
 class _Aside(Draft):
@@ -67,7 +69,7 @@ class Addition(NamedTuple):
 
     def _on_features(self) -> list[str]:
         samples, params = len(self.spectra.sample_names), self.measured.recipe.params
-        if samples < _FEWEST_SAMPLES:
+        if samples < _FEWEST_SAMPLES or params.bin.method == "fixed":
             return []
         binning = Binning(params.bin.tolerance, _FREQUENT, np.zeros(samples, np.int64))
         bins, counts = find_bins(self.aside.engine, "Comparing peaks", self.measured.peaks, binning)
