@@ -58,7 +58,8 @@ def test_the_marks_are_the_peaks_of_the_result_on_the_aligned_curve(no_jvm, tmp_
 
 
 def test_peak_lists_are_sticks_without_a_baseline(no_jvm, tmp_path):
-    result = result_of(no_jvm, tmp_path, clusters, {"spectra.kind": "peak-list", "bin.tolerance": "0.3Da"})
+    settings = {"spectra.kind": "peak-list", "bin.tolerance": "0.3Da", "filter.min_frequency": 0.25}
+    result = result_of(no_jvm, tmp_path, clusters, settings)
     axis = result.plot("spectra").axes[0]
     sticks, peaks = np.array(axis.collections[0].get_segments()), result.to_pandas("peaks")
     assert (sticks[:, 0, 0] == sticks[:, 1, 0]).all()

@@ -26,6 +26,8 @@ _OF_LOCAL_MAXIMA = ("peaks.snr", "peaks.noise", "peaks.half_window", "average.me
 _COARSEST_BAYES_STEP, _SHORTEST_RANGE = 0.125, 25  # m/z
 _HIGHEST_RESOLVING_POWER = 40_000  # beyond it, one m/z holds several peaks
 _MOST_PIXELS = 1000  # each takes about a second, and adds some thousand rows to bayes_periods
+_SHORTEST_SMOOTHED_RANGE = 500  # m/z; over less, SuperSmoother takes an isotope cluster for noise
+_CONSTANT_NOISE = {"peaks.noise": "mad", "peaks.snr": 8.0}  # the noise itself lies some MADs above the baseline
 # Where peaks are so narrow, the tolerances are these multiples of their width, and not less than these ppm.
 _TOLERANCES = {"bin.tolerance": (1, 3), "warp.tolerance": (3, 10)}
 
@@ -107,19 +109,28 @@ class Choice(NamedTuple):
         defaults = {**DEFAULTS_BY_KIND[kind], "spectra.kind": kind}
         if kind == REFLECTOR and not self.against_bayes(found):
             return self._over(defaults | BAYES_DEFAULTS | {"bayes.unsuitable": "local-maximum"})
+        # A ratio that the user gives refers to the usual noise.
+        if kind == REFLECTOR and ("peaks.snr" in self._keys() or self._range(found) < _SHORTEST_SMOOTHED_RANGE):
+            defaults |= _CONSTANT_NOISE
         return self._over(defaults | dict(found.learnt if kind in (found.kind, PEAK_LIST) else {}))
 
     def against_bayes(self, found: Finding) -> str | None:
         """Why reflector profiles get local maxima, unless the user asks for Bayesian detection."""
-        given, keys = self.given(), keys_given(self.preset, self.config, self.settings)
+        given, keys = self.given(), self._keys()
         deciding = ["peaks.method", *["transform.method"] * (given.transform.method != "none")]
         deciding += [] if any(key.startswith("bayes.") for key in keys) else _OF_LOCAL_MAXIMA
         if key := next((key for key in deciding if key in keys), None):
             return f"{key} is set"
         if self.done:
             return "the spectra have been processed"
-        low, high = max(found.span[0], given.trim.mz_min or 0), min(found.span[1], given.trim.mz_max or np.inf)
-        return "the m/z range is too short" if high - low < _SHORTEST_RANGE else found.obstacle
+        return "the m/z range is too short" if self._range(found) < _SHORTEST_RANGE else found.obstacle
+
+    def _keys(self) -> list[str]:
+        return keys_given(self.preset, self.config, self.settings)
+
+    def _range(self, found: Finding) -> float:
+        trim = self.given().trim
+        return min(found.span[1], trim.mz_max or np.inf) - max(found.span[0], trim.mz_min or 0)
 
     def _over(self, defaults: Mapping[str, Any]) -> MaldiParams:
         return resolve(MaldiParams, self.preset, self.config, self.settings, {**defaults, **self.done})

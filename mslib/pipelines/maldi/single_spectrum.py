@@ -61,9 +61,10 @@ class OwnSteps:
         self._known: dict[str, MaldiParams] = {}  # to resolve them takes longer than to process a spectrum
 
     def of(self, mz: np.ndarray, intensity: np.ndarray) -> MaldiParams:
-        found = Finding.of([traits_of(mz, intensity)] if len(mz) and np.ptp(intensity) else [])._replace(
-            obstacle="it is alone"
-        )
+        found = Finding()
+        if len(mz) and np.ptp(intensity):
+            found = Finding.of([traits_of(mz, intensity)], (float(mz[0].round(-1)), float(mz[-1].round(-1))))
+        found = found._replace(obstacle="it is alone")
         if (key := repr(found)) not in self._known:
             self._known[key] = self._choice.suited_to(found)
         return self._known[key]
