@@ -6,7 +6,6 @@ matrix does not depend on the list.
 
 from __future__ import annotations
 
-from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from mslib.align.mz.markers import HALFWAY, find_markers
 from mslib.io.compounds import CompoundList
 from mslib.params.base import Tolerance
 from mslib.params.maldi import PEAK_LIST, REFLECTOR, MaldiParams
+from mslib.pipelines.maldi.choice import Finding
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.tasks import Measured, lists_of, merged
@@ -88,8 +88,8 @@ def prepare_search(
 
 def _estimates(params: MaldiParams, spectra: SpectrumSet, table: pd.DataFrame) -> dict[str, dict[str, object]]:
     """Alignment leaves the error that the spectra share. How much their calibrations differ is the measure of that."""
-    kinds = Counter(spectra.facts[run]["kind"] for run in spectra.usable())
-    kind = PEAK_LIST if params.takes_peak_lists else max(sorted(kinds), key=kinds.__getitem__)
+    found = Finding.of([spectra.facts[run]["traits"] for run in spectra.usable()])
+    kind = PEAK_LIST if params.takes_peak_lists else found.kind
     is_resolved = REFLECTOR in (kind, params.spectra.kind) or params.peaks.method == "bayes"
     is_resolved |= kind == PEAK_LIST and bool(table["mz_max"].median() <= _HIGHEST_RESOLVED_MZ)
     aligned = table.dropna(subset="shift_ppm")

@@ -42,7 +42,7 @@ class Recipe:
         it = self.params
         digest = hashlib.sha256(b"".join(array.tobytes() for array in self.pqn_reference or ())).hexdigest()
         of_lists = it.takes_peak_lists and (it.warp.tolerance if self.pqn_reference else True)
-        return it.trim, it.transform, it.smooth, it.baseline, it.scale, it.peaks, digest, of_lists
+        return it.spectra, it.trim, it.transform, it.smooth, it.baseline, it.scale, it.peaks, digest, of_lists
 
     def corrected(self, spot: Spot) -> chain.Corrected:
         return chain.correct(*read_spot(spot), self.params, self.pqn_reference)

@@ -27,6 +27,7 @@ from mslib.pipelines.maldi.binning import (
     write_cells,
     write_peak_matrix,
 )
+from mslib.pipelines.maldi.choice import compare_kinds
 from mslib.pipelines.maldi.examples import write_examples
 from mslib.pipelines.maldi.markers import report_markers
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
@@ -58,6 +59,8 @@ def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None, com
 
 def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Measured:
     with job.stage("check"):
+        if trained:
+            compare_kinds(spectra, trained)
         recipe = _settle_recipe(job, spectra, params, trained)
     with job.stage("detect"):
         batches, first_peaks, first_runs = _detect(job, spectra, recipe)
@@ -98,7 +101,7 @@ def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained:
             params, extent=saved_recipe(trained).span if trained else peak_lists.extent(spectra, params.trim)
         )
     else:
-        spectra.check_profiles()
+        spectra.check_profiles(params)
         recipe = Recipe(replace(params, trim=spectra.settle_range(params.trim)))
     if params.bin.method == "fixed" and not trained:
         span = range_of_fixed_bins(params, *recipe.span)

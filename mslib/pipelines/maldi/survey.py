@@ -14,7 +14,8 @@ from mslib.pipelines.maldi.images import with_empty_pixels
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
-from mslib.spectrum.kind import kind_of
+from mslib.spectrum.kind import Traits, traits_of
+from mslib.spectrum.zeros import is_whole
 
 Facts = dict[str, Any]
 _MOST_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
@@ -32,15 +33,13 @@ def survey(spot: Spot) -> Facts:
     if len(mz) < 3 or intensity.min() == intensity.max():
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
         no_profile = f"the spectrum is empty: {why}"
-        if not intensity.any() or (
-            len(mz) > _MOST_EVEN_PEAKS and kind_of(mz, intensity, quality.is_regular(mz)) != PEAK_LIST
-        ):
+        if not intensity.any() or (len(mz) > _MOST_EVEN_PEAKS and traits_of(mz, intensity).kind != PEAK_LIST):
             return {"error": no_profile}
     facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
     if no_profile:
-        facts |= {"regular": False, "kind": PEAK_LIST, "no_profile": no_profile}
+        facts |= {"regular": False, "traits": Traits(PEAK_LIST), "no_profile": no_profile}
     else:
-        facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
+        facts |= {"regular": is_whole(mz) or quality.is_regular(mz), "traits": traits_of(mz, intensity)}
     return facts | {"notes": notes, "digest": digest_of_arrays((mz, intensity))}
 
 

@@ -15,13 +15,14 @@ from mslib.align.mz.fixed_bins import FixedBins
 from mslib.align.mz.merge import BinnedPeaks, in_bins, merge_binned, merge_lists
 from mslib.align.mz.scale import Scale, Support, among_replicates, find_support
 from mslib.align.mz.warp import Matches, MzWarp, bins_around
+from mslib.io.files import fs
 from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample
 from mslib.pipelines.maldi.spill import keep, kept
 from mslib.results.store import Draft, read_frame, write_frame
-from mslib.spectrum import chain, peaks, quality, scaling
+from mslib.spectrum import chain, quality, scaling
 from mslib.spectrum.bayes import detection
 from mslib.spectrum.noise import median
 from mslib.spectrum.scaling import Curve
@@ -103,9 +104,9 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, scale: Scale, draf
             )  # lists are merged once they are binned
             lists = [(warps[run](first[run][0]), first[run][1]) for run in counted]
         else:
-            lists = [_sample_peaks(recipe, sample.spots, matches)]
+            lists = [sample_peaks(recipe, sample.spots, matches)]
         for mz, intensity in lists:
-            chosen = peaks.monoisotopic(mz, intensity) if recipe.params.peaks.monoisotopic else slice(None)
+            chosen = chain.deisotoped(mz, intensity, recipe.params.peaks)
             found.append((mz[chosen], intensity[chosen]))
             owners.append(sample.number)
     aligned = {run: warps[run](pairs.mz) for run, pairs in matches.items()}
@@ -117,7 +118,7 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, scale: Scale, draf
     return Aligned(write_peaks(sample_peaks_path(draft, batch), owners, found), runs)
 
 
-def _sample_peaks(recipe: Recipe, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
+def sample_peaks(recipe: Recipe, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
     mz, intensity = recipe.sample_spectrum(spots, matches)
     at = chain.detect(mz, intensity, recipe.params)[1]
     return mz[at], intensity[at]
@@ -197,9 +198,10 @@ def _in_features(recipe: Recipe, features: Bins | np.ndarray, own: Curve) -> Bin
 def _heights_at(
     recipe: Recipe, draft: Draft, sample: Sample, matches: Mapping[str, Matches], mz: np.ndarray
 ) -> np.ndarray:
-    if recipe.params.peaks.method == "bayes":
+    # A sample that the model did not suit has no periods.
+    if recipe.params.peaks.method == "bayes" and fs.exists(path := draft.part_path("bayes_periods", sample.number)):
         # On the scale of the detected peaks, and NaN outside the sample's periods.
-        periods = read_frame(draft.part_path("bayes_periods", sample.number))
+        periods = read_frame(path)
         return detection.expected_signal({name: periods[name].to_numpy() for name in periods}, mz)
     return scaling.resample(recipe.sample_spectrum(sample.spots, matches), mz)
 

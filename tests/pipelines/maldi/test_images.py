@@ -38,7 +38,7 @@ def test_an_ion_of_neighbouring_pixels_is_kept_and_they_are_not_flagged(no_jvm, 
     assert result.to_pandas("consensus")["n_runs"].tolist() == [100, 100, 100, 16, 100, 100]
     assert set(result.to_pandas("runs")["status"]) == {"ok"}
     assert not result.manifest["warnings"]
-    assert "1 image with 100 pixels" in result.manifest["summary"][0]
+    assert "1 image with 100 pixels" in " ".join(result.manifest["summary"])
     assert result.plot("ion_images").axes[3].get_title("left").startswith("m/z 444")
     for absent in (LESION - 19, np.nan):
         with pytest.raises(UsageError, match=r"no feature lies near .* the nearest is at"):

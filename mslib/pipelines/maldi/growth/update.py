@@ -11,7 +11,8 @@ from mslib._wording import counted, some
 from mslib.errors import MslibError
 from mslib.io.compounds import CompoundList
 from mslib.io.maldi.spots import EMPTY_PIXEL, Spot
-from mslib.params.resolve import as_settings
+from mslib.params.maldi import MaldiParams
+from mslib.params.resolve import as_settings, resolve
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED
 from mslib.pipelines.growth.review import require_unchanged
@@ -22,6 +23,7 @@ from mslib.pipelines.maldi.growth.ledger import ledger_of_build
 from mslib.pipelines.maldi.growth.regrouping import Regrouping, regroup, sheet_after
 from mslib.pipelines.maldi.images import on_empty_pixels
 from mslib.pipelines.maldi.inventory import Inventory
+from mslib.pipelines.maldi.reference import saved_settings
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.survey import Facts
 from mslib.pipelines.runner import REPORT, Job, NothingChanged
@@ -66,7 +68,7 @@ def run_update(update: Update, job: Job) -> None:
     job.changes_values = bool(changes.changes_values or labelled or set(damaged) & _files_of_analyses(earlier))
     is_same = changes.after.as_json() == earlier.manifest.get("ledger") and not (job.changes_values or damaged)
     is_searched_again = bool(update.compounds) and _asks_for_a_new_search(job, earlier, damaged)
-    if is_same and not is_searched_again and as_settings(job.plan.params) == earlier.manifest["parameters"]:
+    if is_same and not is_searched_again and job.plan.params == resolve(MaldiParams, stored=saved_settings(earlier)):
         raise NothingChanged
     from mslib.pipelines.maldi.growth.tables import write_tables
 
