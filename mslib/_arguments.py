@@ -89,7 +89,7 @@ def _add_analyses(commands: Any) -> None:
 
     classify = _command(commands, "classify", "ranking, clustering and a cross-validated classifier")
     classify.add_argument("result", metavar="RESULT", help="a result; with --model, new MALDI spectra will also do")
-    classify.add_argument("--by", metavar="COLUMN", help="the sample sheet's column that holds the classes")
+    classify.add_argument("--by", metavar="COLUMN", help="the sample sheet's column with the classes; none, to cluster")
     classify.add_argument("--model", metavar="RESULT", help="predict with the classifier saved in this result")
     _job_options(classify, "classify", in_place=True)
 

@@ -92,21 +92,21 @@ def read_matrix(
 ) -> SampleMatrix:
     """Executors turn each m/z block into a dense block. `sample_of` gives the sample of each unit that is wanted."""
     layout = intensity_table_of(stored)
-    size = sum(entry.size for entry in map(fs.stat, stored.part_paths(layout.table)) if entry)
     sample_of, design = sample_of[~sample_of.index.duplicated()], _relabelled(stored, sheet, subset=True)
     places = dict(zip(design["run"], fraction_places(design))) if layout.unit == "run" else {}
     fraction = np.array([places.get(unit, 0) for unit in sample_of.index], np.int64)
     summing = SampleSum(pd.Index(samples).get_indexer(sample_of), fraction)
     read = partial(_read_block, layout, sample_of.index, summing, len(samples))
-    blocks = engine.map(
-        "Reading intensities",
-        read,
-        stored.block_paths(layout.table),
-        on_driver=fits_driver(size, "bytes of tables read"),
-    )
+    blocks = engine.map("Reading intensities", read, stored.block_paths(layout.table), on_driver=is_small(stored))
     feature_ids = np.concatenate([ids for ids, _ in blocks])
     order = np.argsort(feature_ids)
     return SampleMatrix(feature_ids[order], list(samples), np.concatenate([values for _, values in blocks])[order])
+
+
+def is_small(stored: StoredResult) -> bool:
+    """Whether the driver can read the result's intensities itself."""
+    paths = stored.part_paths(intensity_table_of(stored).table)
+    return fits_driver(sum(entry.size for entry in map(fs.stat, paths) if entry), "bytes of tables read")
 
 
 def _read_block(

@@ -48,6 +48,7 @@ _WORDS = {
     "charge_mz_tolerance": ("Mass tolerance between a peptide's charge states", ""),
     "charge_rt_tolerance": ("Retention-time tolerance between a peptide's charge states", "s"),
     "clusters": ("Profile clusters", ""),
+    "fold_by": ("Groups of samples that stay together in the folds", ""),
     "features": ("Features that the classifier uses", ""),
 }
 # The summary or a plot gives these.

@@ -45,9 +45,12 @@ def odd_lengths(points: np.ndarray) -> np.ndarray:
     return np.abs(points - np.median(points)) > _LENGTH_TOLERANCE * np.median(points)
 
 
-def outlying(values: np.ndarray) -> np.ndarray:
-    """Which positive values lie far from the median, both in robust standard deviations and as a fold change."""
-    if len(values) < _MIN_SPECTRA:
+def outlying(values: np.ndarray, usual: np.ndarray | None = None) -> np.ndarray:
+    """Which positive values lie far from the median, both in robust standard deviations and as a fold change.
+
+    The median is that of the `usual` values, or else their own.
+    """
+    logs, usual = (np.log(np.maximum(it, 1e-300)) for it in (values, values if usual is None else usual))
+    if len(usual) < _MIN_SPECTRA:
         return np.zeros(len(values), bool)
-    logs = np.log(np.maximum(values, 1e-300))
-    return np.abs(logs - np.median(logs)) > max(_OUTLIER_SDS * mad(logs), np.log(_OUTLIER_FOLD))
+    return np.abs(logs - np.median(usual)) > max(_OUTLIER_SDS * mad(usual), np.log(_OUTLIER_FOLD))

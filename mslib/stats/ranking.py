@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_FDR, _NEAR_THE_BEST = 0.05, 0.7  # the latter is a share of the best score, and is empirical
+
 
 @dataclass(frozen=True)
 class Centroids:
@@ -69,9 +71,20 @@ def q_values(p_values: np.ndarray) -> np.ndarray:
 
 
 def higher_criticism_count(p_values: np.ndarray) -> int:
-    """How many features to keep: where the best half exceeds chance by most (Donoho and Jin 2008)."""
+    """The number of features at which the best half exceeds chance by most (Donoho and Jin 2008)."""
     best = np.sort(p_values)[: len(p_values) // 2]
     if len(best) < 2:
         return len(p_values)
     expected = np.arange(1, len(best) + 1) / len(p_values)
     return int(np.argmax((expected - best) / np.sqrt(expected * (1 - expected)))) + 1
+
+
+def feature_count(fit: Centroids) -> int:
+    """How many features to keep: those that differ at 5% FDR or score near the best, up to higher criticism's count.
+
+    Higher criticism alone takes features as independent. Real ones are not, so it often keeps half of them by chance,
+    and they drown a lone marker.
+    """
+    scores, p_values = fit.scores(), fit.p_values()
+    convincing = (q_values(p_values) <= _FDR) | (scores >= _NEAR_THE_BEST * scores.max())
+    return min(int(convincing.sum()), higher_criticism_count(p_values))

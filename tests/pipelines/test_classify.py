@@ -8,6 +8,8 @@ import pytest
 
 from mslib import classify, maldi
 from mslib.errors import MslibError, UsageError
+from tests.io.maldi.maldi_files import write_text
+from tests.manual_inputs import linear_spectrum
 from tests.pipelines.made_results import make_result
 
 
@@ -28,6 +30,7 @@ def cohort(out, groups, *, replicates=2, seed=0, effect=3.0, drift=0.0, scale=1.
 def no_report(request, monkeypatch):
     if "report" not in request.node.name:
         monkeypatch.setattr("mslib.report.page.render", lambda *_: "")
+    monkeypatch.setattr("mslib.pipelines.classify.stages._REPEATS", 2)
 
 
 def test_ranks_validates_and_predicts_the_unlabelled_with_a_report(tmp_path):
@@ -41,7 +44,7 @@ def test_ranks_validates_and_predicts_the_unlabelled_with_a_report(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "a$<i>" not in page
     assert result.manifest["analyses"]["classify"]["warnings"] == []  # which would name a plot that failed
-    for plot in ("ranking", "dendrogram", "confusion"):
+    for plot in ("ranking", "dendrogram", "confusion", "roc"):
         assert f'id="plot-{plot}"' in page
     cells = [text.get_text() for text in result.plot("confusion").axes[0].texts]
     assert [cell for cell in cells if cell.strip("0.")] == ["6"] * 3
@@ -99,10 +102,11 @@ def test_a_folder_of_its_own_has_the_labels_that_were_used(tmp_path):
     assert "dose" not in source.to_pandas("samples")
 
 
-def test_a_damaged_model_is_refused(tmp_path):
+@pytest.mark.parametrize(("part", "array"), [("discriminant", "variance"), ("spread", "usual")])
+def test_a_damaged_model_is_refused(tmp_path, part, array):
     trained = classify(None, cohort(tmp_path / "old", list("ab" * 3)))
     content = json.loads((tmp_path / "old/model.json").read_text())
-    content["discriminant"]["variance"].pop()
+    content[part][array].pop()
     (tmp_path / "old/model.json").write_text(json.dumps(content))
     with pytest.raises(UsageError, match=r"model\.json is damaged"):
         classify(None, trained, tmp_path / "out", model=trained)
@@ -119,6 +123,8 @@ def test_one_sample_a_class_compares_the_runs(tmp_path):
     [
         ("aabb", {"by": "grup"}, "no label 'grup'.*group"),
         ("aabb", {"settings": {"classes": "a,z"}}, "no sample has 'z'"),
+        ("aabb", {"settings": {"fold_by": "site"}}, "fold_by: there is no label 'site'"),
+        ("aabb", {"settings": {"fold_by": "group"}}, "all samples of 'a', 'b' share one 'group'"),
         ("aaab", {}, "two classes of two samples.*a: 3, b: 1"),
     ],
 )
@@ -149,3 +155,82 @@ def test_a_saved_model_and_its_reference_peaks_classify_new_spectra(real_data, n
     result = classify(no_jvm, tmp_path / "new", tmp_path / "out", model=model)
     assert result.to_pandas("predictions")["predicted"].tolist() == [species for _, species in rows["new"]]
     assert "empty.csv" in result.manifest["analyses"]["classify"]["left_out"][0]["path"]
+
+
+def test_an_unknown_class_and_an_empty_spot_get_no_match_and_the_report_says_so(no_jvm, tmp_path):
+    trained = [number for number in range(12) if number % 3 < 2]
+    for number in trained:
+        write_text(tmp_path / f"old/p{number}.csv", *linear_spectrum(number))
+    pd.DataFrame({"run": [f"p{it}" for it in trained], "group": list("ab" * 4)}).to_csv(
+        tmp_path / "old.csv", index=False
+    )
+    mz, _ = linear_spectrum(0)
+    write_text(tmp_path / "new/known.csv", *linear_spectrum(12))
+    write_text(tmp_path / "new/unknown.csv", *linear_spectrum(14))
+    for number in range(5):
+        write_text(tmp_path / f"new/empty{number}.csv", mz, np.random.default_rng(number).poisson(2e6 / mz))
+    maldi(no_jvm, tmp_path / "old", tmp_path / "model", samples=tmp_path / "old.csv")
+    classify(no_jvm, tmp_path / "model")
+    result = classify(no_jvm, tmp_path / "new", tmp_path / "out", model=tmp_path / "model")
+    rows = result.to_pandas("predictions").set_index("sample")
+    assert rows["predicted"].dropna().to_dict() == {"known": "a"}
+    assert rows["nearest"].notna().all()
+    assert rows["probability"].count() == 1
+    assert "signal-to-noise" in rows.at["empty0", "reason"]
+    assert rows.at["unknown", "reason"].startswith("it is")
+    assert "(no match)" in (tmp_path / "out/report.html").read_text()
+    status = result.to_pandas("runs").set_index("run")["status"]  # the sound spectrum is the odd one of its batch
+    assert status[["known", "empty0"]].tolist() == ["ok", "flagged"]
+
+
+def test_refusals_count_as_wrong_and_can_be_turned_off(tmp_path):
+    trained = classify(None, cohort(tmp_path / "old", list("ab" * 8)))
+    new = cohort(tmp_path / "new", ["a", "a", "b", "b", "d"], seed=5)
+    new.to_pandas("samples").replace("d", "b").to_csv(sheet := tmp_path / "sheet.csv", index=False)
+    result = classify(None, new, tmp_path / "out", model=trained, samples=sheet)
+    performance = result.to_pandas("performance")
+    assert performance[["n_samples", "n_no_match", "accuracy", "auroc"]].to_numpy().tolist() == [
+        [2, 0, 0.8, 1],
+        [3, 1, 0.8, 1],
+    ]
+    assert result.to_pandas("confusion")["n_samples"].tolist() == [2, 0, 0, 0, 2, 1]
+    assert result.plot("confusion").axes[0].get_xticklabels()[-1].get_text() == "(no match)"
+    named = classify(None, new, model=trained, settings={"no_match_rate": 0})
+    assert named.to_pandas("predictions")["predicted"].tolist() == list("aabbb")
+    with pytest.raises(UsageError, match="only no_match_rate"):
+        classify(None, new, model=trained, settings={"folds": 3})
+
+
+def test_a_patient_s_samples_stay_in_one_fold(tmp_path):
+    """The classes do not differ, but each patient's four samples are alike."""
+    result = cohort(tmp_path / "r", list("ab" * 8), replicates=4, effect=0)
+    sheet = result.to_pandas("samples")
+    sheet = sheet.assign(Patient_ID=sheet["sample"], sample="x" + sheet["run"])
+    sheet.to_csv(path := tmp_path / "sheet.csv", index=False)
+    kept, leaky = (
+        classify(None, result, tmp_path / name, by="group", samples=path, settings={"fold_by": name, "folds": 4})
+        for name in ("auto", "none")
+    )
+    assert kept.to_pandas("predictions").groupby(sheet["Patient_ID"])["fold"].nunique().max() == 1
+    assert kept.to_pandas("performance")["accuracy"][0] < 0.7 < 0.85 < leaky.to_pandas("performance")["accuracy"][0]
+
+
+def test_a_class_of_one_subject_is_divided_with_a_warning(tmp_path):
+    result = cohort(tmp_path / "r", list("aaaabbbb"), replicates=1)
+    result.to_pandas("samples").assign(subject=list("ppppqqrr")).to_csv(tmp_path / "sheet.csv", index=False)
+    result = classify(None, result, by="group", samples=tmp_path / "sheet.csv")
+    assert result.to_pandas("predictions")["fold"].value_counts().tolist() == [2, 2, 1, 1, 1, 1]
+    assert "All samples of 'a' share one" in result.manifest["analyses"]["classify"]["warnings"][0]
+
+
+def test_samples_without_labels_are_clustered_and_the_leaves_named(tmp_path):
+    result = classify(None, cohort(tmp_path, list("a" * 40 + "c" * 20), replicates=1), by="none")
+    assert result.to_pandas("sample_clusters")["cluster"].tolist() == [1] * 40 + [2] * 20
+    assert "model.json" not in result.manifest["files"]
+    names = [it.get_text() for it in result.plot("dendrogram").axes[0].get_yticklabels()]
+    assert names == result.to_pandas("dendrogram")["sample"].dropna().tolist()
+
+
+def test_the_clusters_of_species96_are_its_species(real_data, no_jvm, tmp_path):
+    rows = classify(no_jvm, maldi(no_jvm, real_data("maldi/species96.tar.gz"), tmp_path)).to_pandas("sample_clusters")
+    assert rows["cluster"].tolist() == rows["sample"].str[7].astype(int).tolist()

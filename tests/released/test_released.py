@@ -71,3 +71,13 @@ def test_a_saved_classifier_predicts(no_jvm, tmp_path, version):
         no_jvm, tmp_path / "spectra", model=HERE / f"format-{version}-jobs/maldi", out=tmp_path / "out"
     )
     assert result.to_pandas("predictions")["predicted"].tolist() == ["HER2", "healthy", "luminal"]
+    assert result.to_pandas("predictions")["probability"].tolist() == [1, 1, 1]
+    assert "cannot refuse" in result.manifest["analyses"]["classify"]["warnings"][0]
+
+
+def test_a_saved_classifier_with_a_spread_refuses(no_jvm, tmp_path):
+    """Its model.json has format 3. It was trained on the spectra 0 to 11, without the third class."""
+    for number in (12, 13, 14):
+        write_text(tmp_path / f"spectra/p{number}.csv", *linear_spectrum(number))
+    result = mslib.classify(no_jvm, tmp_path / "spectra", model=HERE / "classifier-3", out=tmp_path / "out")
+    assert result.to_pandas("predictions")["predicted"].fillna("").tolist() == ["HER2", "healthy", ""]

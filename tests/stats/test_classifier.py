@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,9 +8,18 @@ from scipy.spatial.distance import pdist
 from statsmodels.stats.multitest import multipletests
 
 from mslib.stats.discriminant import shrunken_frequencies, train
-from mslib.stats.hierarchy import dendrogram
+from mslib.stats.hierarchy import dendrogram, find_clusters, silhouettes
 from mslib.stats.ranking import centroids, higher_criticism_count, q_values, shrunken_variances
-from mslib.stats.validation import cross_validate, diagnostic_errors, stratified_folds
+from mslib.stats.spread import Observations, fit_centres
+from mslib.stats.validation import (
+    calibration_error,
+    cross_validate,
+    diagnostic_errors,
+    grouped_folds,
+    learn,
+    roc_curve,
+    stratified_folds,
+)
 
 
 def study(sizes, features=200, shifted=0, seed=0):
@@ -19,8 +30,21 @@ def study(sizes, features=200, shifted=0, seed=0):
     return 2**logs, labels
 
 
+def observed(intensities, replicates=1):
+    return Observations(intensities, np.empty((len(intensities), 0)), np.full(len(intensities), replicates))
+
+
+def validated(intensities, labels, features=None):
+    learner, groups = partial(learn, log=True, features=features), np.arange(len(labels))
+    return cross_validate(learner, observed(intensities), labels, groups, folds=5, repeats=1, no_match_rate=0.001)
+
+
 def accuracy(intensities, labels, features=None):
-    return cross_validate(intensities, labels, log=True, features=features, folds=5, repeats=2).accuracies.mean()
+    return validated(intensities, labels, features).accuracies.mean()
+
+
+def learnt(samples, labels):
+    return learn(samples, labels, np.arange(len(labels)), log=True)
 
 
 def test_unshrunken_scores_are_students_t_and_fishers_f():
@@ -118,3 +142,109 @@ def test_dendrogram_by_complete_linkage():
 def test_four_species_without_error(real_data):
     matrix = pd.read_csv(real_data("maldi/reference/species96_matrix.csv.gz"), index_col=0).T
     assert accuracy(matrix.to_numpy(), pd.factorize(matrix.index.str[:8])[0]) == 1
+
+
+def test_a_lone_marker_is_not_drowned_by_correlated_features():
+    counts = []
+    for seed in range(20):
+        values, labels = study([19, 10], seed=seed)
+        values *= 2 ** np.random.default_rng(seed).normal(0, 0.6, (29, 1))
+        values[labels == 1, 0] *= 8
+        counts.append(len(train(values, labels, log=True)[0].columns))
+    assert np.mean(np.less_equal(counts, 3)) >= 0.9
+    assert len(train(*study([10, 10], shifted=40), log=True)[0].columns) == pytest.approx(40, abs=4)
+
+
+def test_probabilities_of_redundant_features_are_calibrated():
+    rng, labels = np.random.default_rng(0), np.arange(2200) % 2
+    values = 2 ** (labels[:, None] + rng.normal(size=(2200, 1)) + rng.normal(0, 0.2, (2200, 40)))
+    model, new = learnt(observed(values[:200]), labels[:200]), values[200:]
+    raw = train(values[:200], labels[:200], log=True)[0]
+    errors = [
+        calibration_error(it.max(axis=1), it.argmax(axis=1) == labels[200:])
+        for it in (model.judge(observed(new)).probability, raw.probabilities(new[:, raw.columns]))
+    ]
+    assert errors[0] < 0.06 < 0.2 < errors[1]
+
+
+def test_shuffled_labels_give_probabilities_near_the_priors():
+    probabilities = [validated(*study([45, 15], seed=seed)).verdicts.probability[:, 0] for seed in range(4)]
+    assert np.abs(np.array(probabilities) - 0.75).mean() < 0.1
+
+
+def test_calibration_error_by_hand():
+    error = calibration_error(np.array([0.62, 0.68, 0.9, 1.0]), np.array([True, False, True, True]))
+    assert error == pytest.approx((2 * 0.15 + 2 * 0.05) / 4)
+
+
+def test_distances_are_mahalanobis_distances():
+    values, labels = study([10, 12], 6, 2)
+    centres, roots = fit_centres(values, labels), np.sqrt(values / values.mean(axis=0))
+    residuals = (roots - centres.mean[labels]) / centres.sd
+    inverse = np.linalg.inv(np.eye(6) + 0.7 / 0.3 * residuals.T @ residuals / 20)
+    expected = np.sqrt((residuals @ inverse * residuals).mean(axis=1))
+    assert centres.distances(values)[np.arange(22), labels] == pytest.approx(expected)
+
+
+def test_a_class_loses_about_the_stated_share_of_its_own_samples():
+    values, labels = study([1000, 1000], 12, 3)
+    verdicts = learnt(observed(values[::10]), labels[::10]).judge(observed(values))
+    assert 0.02 < np.mean(verdicts.choices(np.empty((2000, 0)), 0.1) == 2) < 0.12
+
+
+def test_a_difference_in_features_that_the_classifier_ignores_is_no_match():
+    values, labels = study([12, 12], 100, 3)
+    model, new = learnt(observed(values[1:]), labels[1:]), values[[0, 0]]
+    new[1, np.setdiff1d(np.arange(50, 70), model.discriminant.columns)] *= 6
+    verdicts, no_quality = model.judge(observed(new)), np.empty((2, 0))
+    assert verdicts.choices(no_quality, 0.001).tolist() == [0, 2]
+    assert verdicts.choices(no_quality, 0).tolist() == [0, 0]
+
+
+def test_single_runs_are_allowed_more_noise_than_averages():
+    values, labels = study([160, 160], 100, 3)
+    model = learnt(observed(values.reshape(-1, 8, 100).mean(axis=1), 8), labels[::8])
+    refused = [(model.judge(observed(values, it)).typicality.max(axis=1) < 0.001).mean() for it in (1, 8)]
+    assert refused[0] < 0.01 < 0.9 < refused[1]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_folds_keep_groups_together_and_never_hold_a_whole_class(seed):
+    rng = np.random.default_rng(seed)
+    labels, groups = (
+        np.r_[0, 0, 1, 1, 2, 2, rng.integers(2, size=20)],
+        np.r_[0, 1, 1, 2, 2, 3, rng.integers(9, size=20)],
+    )
+    fold = pd.Series(grouped_folds(labels, groups, 2 + seed % 4, rng))
+    assert fold.groupby(groups).nunique().max() == 1
+    assert fold.groupby(labels).nunique().min() >= 2
+
+
+def test_auroc_is_mann_and_whitneys_statistic_with_ties():
+    rng = np.random.default_rng(0)
+    is_positive = rng.random(60) < 0.3
+    scores = (rng.normal(size=60) + is_positive).round()
+    curve, u = roc_curve(scores, is_positive), stats.mannwhitneyu(scores[is_positive], scores[~is_positive]).statistic
+    assert curve.area == pytest.approx(u / is_positive.sum() / (~is_positive).sum())
+    assert curve.true_positive_rate == pytest.approx([np.mean(scores[is_positive] >= it) for it in curve.threshold])
+
+
+def test_no_match_is_a_miss_and_no_false_alarm():
+    errors = diagnostic_errors(np.array([[6, 1, 3], [0, 10, 0]]))
+    assert [errors[name][0] for name in ("accuracy", "sensitivity", "specificity", "ppv")] == [0.8, 0.6, 1, 1]
+
+
+@pytest.mark.parametrize("sizes", [[2], [40], [12, 8], [9, 8, 7, 6, 1], [4] * 15])
+def test_the_number_of_clusters_comes_from_the_data(sizes):
+    rng, truth = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    values = rng.normal(size=(len(sizes), 60))[truth] + rng.normal(0, 0.4, (len(truth), 60))
+    assert find_clusters(values).tolist() == truth.tolist()
+
+
+def test_a_long_cloud_and_equal_samples_are_one_cluster():
+    assert not find_clusters(np.random.default_rng(0).normal(size=(60, 3)) * [10, 1, 1]).any()
+    assert not find_clusters(np.ones((8, 3))).any()
+
+
+def test_silhouettes_by_hand():
+    assert silhouettes(np.array([[0.0], [2], [10]]), np.array([0, 0, 1])) == pytest.approx([0.8, 0.75, 0])

@@ -15,7 +15,7 @@ from mslib.io.config import read_config
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
 from mslib.params.classify import ClassifyParams
-from mslib.params.resolve import resolve
+from mslib.params.resolve import keys_given, resolve
 from mslib.pipelines.classify.labels import choose_labels
 from mslib.pipelines.classify.predict import classify_new
 from mslib.pipelines.classify.stages import run_stages
@@ -52,7 +52,8 @@ def classify(
 ) -> Result:
     """Rank the features of a result by how they differ between classes, and train and cross-validate a classifier.
 
-    With the setting `level="protein"`, protein groups take the place of the features. The samples are also clustered.
+    With the setting `level="protein"`, protein groups take the place of the features. The samples are also clustered;
+    without labels, that is all that is done. A sample that is unlike every class, or of poor quality, gets no match.
     Executors average the replicates. The driver holds a matrix of samples by features, and does the rest.
 
     Args:
@@ -60,6 +61,7 @@ def classify(
         result: A result of `lcms`, `pda`, `merge` or `maldi`, or its folder. With `model`, also new MALDI spectra.
         out: A folder for the new tables. Without it, they are added to `result`.
         by: The column of the sample sheet that holds the classes. Samples without one are predicted.
+            With "none", the labels are ignored and the samples are clustered.
         model: A result that was classified before. Its classifier then predicts the classes of `result`.
         samples: A sample sheet that replaces the labels of the result's own.
         subset: Whether to take only the runs that the sheet and the result share. Otherwise they must agree.
@@ -69,9 +71,9 @@ def classify(
         overwrite: Whether a different result in `out` may be replaced. Work that still applies is reused.
 
     Returns:
-        A Result with the new tables `ranking`, `class_means`, `predictions`, `performance`, `confusion` and
-        `dendrogram`, and the saved classifier. With `model`, only the predictions and, where classes are known, their
-        accuracy.
+        A Result with the new tables `ranking`, `class_means`, `predictions`, `class_scores`, `performance`,
+        `confusion`, `roc` and `dendrogram`, and the saved classifier. With `model`, only the predictions and, where
+        classes are known, their accuracy. Without labels, `sample_clusters` and `dendrogram`.
 
     Raises:
         UsageError: An argument, parameter or path is wrong.
@@ -81,14 +83,16 @@ def classify(
         >>> trained = mslib.classify(spark, "result", by="diagnosis")
         >>> mslib.classify(spark, "new_spectra", "predicted", model=trained).predictions.show()
     """
-    params = resolve(ClassifyParams, preset, read_config(config), settings)
+    chosen = preset, read_config(config), settings
+    params = resolve(ClassifyParams, *chosen)
     sheet = stage_sheet(samples, fs.absolute(out or as_stored(result).root) if is_frame(samples) else "")
     options = subset_option(subset, sheet)
     if model is not None:
-        if params != ClassifyParams():
-            raise UsageError("a saved model has its parameters already; --model takes no others")
-        return classify_new(spark, result, out, as_stored(model), by, sheet, subset, overwrite)
+        if params != ClassifyParams(no_match_rate=params.no_match_rate):
+            raise UsageError("a saved model has its parameters already; --model takes only no_match_rate")
+        rate = params.no_match_rate if "no_match_rate" in keys_given(*chosen) else None
+        return classify_new(spark, result, out, as_stored(model), by, sheet, subset, rate, overwrite)
     stored = as_stored(result)
-    labels = choose_labels(design_of(stored, sheet, subset), by, params.classes)
+    labels = choose_labels(design_of(stored, sheet, subset), by, params)
     plan = analysis_plan("classify", stored, out, params, [sheet], {"by": labels.by, **options}, overwrite)
     return run_job(spark, plan, partial(run_stages, stored, sheet, labels, params))

@@ -186,6 +186,8 @@ def _stages(inventory: Inventory, trained: StoredResult | None, choice: Choice, 
         spectra = SpectrumSet(job, listed, sheet)
         if not trained:
             spectra.check_labels(job.plan.params)
+        else:
+            spectra.standard = trained.read("spectra")
     job.start_spark()
     from mslib.pipelines.maldi.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
 

@@ -46,6 +46,7 @@ class Sample(NamedTuple):
 
 class SpectrumSet:
     is_addition = False
+    standard: pd.DataFrame | None = None  # the table `spectra` of a reference result, by which outliers are judged
 
     def __init__(self, job: Job, spots: list[Spot], sheet: pd.DataFrame, others: pd.DataFrame | None = None) -> None:
         """`others` are the rows of `spectra` of a result that these join, among which an outlier is judged."""
@@ -117,7 +118,11 @@ class SpectrumSet:
 
     def flag_outliers(self) -> None:
         for fact, words in _OUTLIERS.items():
-            self.flag(self._among_all(fact, quality.outlying), f"its {words} is far from the others'")
+            if self.standard is None:
+                self.flag(self._among_all(fact, quality.outlying), f"its {words} is far from the others'")
+            else:
+                is_far = quality.outlying(self.column(fact), self.standard[fact].dropna().to_numpy(np.float64))
+                self.flag(is_far, f"its {words} is far from the reference result's")
 
     def flag_unmatched(self, references: int) -> None:
         matched = self.column("n_matched")
