@@ -112,7 +112,7 @@ def shuffles(folder, count, **settings):
 
 def shuffled_accuracy(folder):
     outcomes = [
-        (accuracy(it), it.to_pandas("predictions")["probability"].mean()) for it in shuffles(folder, 100, repeats=2)
+        (accuracy(it), it.to_pandas("predictions")["probability"].mean()) for it in shuffles(folder, 100, repeats=1)
     ]
     values, probabilities = zip(*outcomes)
     print(f"SELDI, {len(values)} shuffles of the labels: {np.mean(values):.3f} (SD {np.std(values):.3f})")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FDR, _NEAR_THE_BEST = 0.05, 0.7  # the latter is a share of the best score, and is empirical
+_FDR, _NEAR_THE_BEST = 0.05, 0.6  # the latter is a share of the best score, and is empirical
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from mslib.stats.robust import MAD_TO_SIGMA
 # The constants are empirical, from species96 and the SELDI study (benchmarks/classify_accuracy.py).
 _DIRECTIONS, _SAMPLES_FOR_DIRECTIONS = 10, 200
 _RIDGE = 0.3  # the weight of independent features in the covariance; 0.2 to 0.8 do alike
-_USUAL_SD, _USUAL_SD_WEIGHT = 0.2, 10  # of log distances, and as how many samples that counts
-_POOLED_WEIGHT = 8  # as how many samples of a class the mean log distance of all classes counts
+_USUAL_SD, _USUAL_SD_WEIGHT = 0.2, 15  # of log distances, and as how many samples that counts
+_POOLED_WEIGHT = 3  # as how many samples of a class the mean log distance of all classes counts
 _REPLICATE_SHARE = 0.5  # of a squared distance: the noise, which averaging replicates reduces
 _OUTLIER_SDS, _OUTLIER_FOLD = 5, 3  # as for the flags of `maldi`
 

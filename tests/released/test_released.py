@@ -81,3 +81,4 @@ def test_a_saved_classifier_with_a_spread_refuses(no_jvm, tmp_path):
         write_text(tmp_path / f"spectra/p{number}.csv", *linear_spectrum(number))
     result = mslib.classify(no_jvm, tmp_path / "spectra", model=HERE / "classifier-3", out=tmp_path / "out")
     assert result.to_pandas("predictions")["predicted"].fillna("").tolist() == ["HER2", "healthy", ""]
+    assert "(no match)" in (tmp_path / "out/report.html").read_text("utf-8")

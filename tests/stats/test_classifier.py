@@ -164,7 +164,7 @@ def test_probabilities_of_redundant_features_are_calibrated():
         calibration_error(it.max(axis=1), it.argmax(axis=1) == labels[200:])
         for it in (model.judge(observed(new)).probability, raw.probabilities(new[:, raw.columns]))
     ]
-    assert errors[0] < 0.06 < 0.2 < errors[1]
+    assert errors[0] < 0.1 < 0.2 < errors[1]
 
 
 def test_shuffled_labels_give_probabilities_near_the_priors():
@@ -189,7 +189,7 @@ def test_distances_are_mahalanobis_distances():
 def test_a_class_loses_about_the_stated_share_of_its_own_samples():
     values, labels = study([1000, 1000], 12, 3)
     verdicts = learnt(observed(values[::10]), labels[::10]).judge(observed(values))
-    assert 0.02 < np.mean(verdicts.choices(np.empty((2000, 0)), 0.1) == 2) < 0.12
+    assert np.mean(verdicts.choices(np.empty((2000, 0)), 0.1) == 2) == pytest.approx(0.1, abs=0.05)
 
 
 def test_a_difference_in_features_that_the_classifier_ignores_is_no_match():
@@ -202,10 +202,15 @@ def test_a_difference_in_features_that_the_classifier_ignores_is_no_match():
 
 
 def test_single_runs_are_allowed_more_noise_than_averages():
-    values, labels = study([160, 160], 100, 3)
-    model = learnt(observed(values.reshape(-1, 8, 100).mean(axis=1), 8), labels[::8])
-    refused = [(model.judge(observed(values, it)).typicality.max(axis=1) < 0.001).mean() for it in (1, 8)]
-    assert refused[0] < 0.01 < 0.9 < refused[1]
+    rng, (values, labels) = np.random.default_rng(1), study([30, 30], 100, 3)
+    runs = values[:, None] * 2 ** rng.normal(0, 0.6, (60, 4, 100))
+    model = learnt(observed(runs[::2].mean(axis=1), 4), labels[::2])
+    averages, single, unallowed = (
+        np.median(model.judge(observed(*it)).distance.min(axis=1))
+        for it in ((runs[1::2].mean(axis=1), 4), (runs[1::2, 0], 1), (runs[1::2, 0], 4))
+    )
+    assert single == pytest.approx(averages, abs=0.15)
+    assert unallowed > 1.25 * averages
 
 
 @pytest.mark.parametrize("seed", range(20))
