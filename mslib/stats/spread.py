@@ -42,6 +42,7 @@ class Centres:
     """
 
     level: np.ndarray
+    floor: np.ndarray  # stands in for a missing value
     had_gaps: np.ndarray  # as in `Discriminant`
     mean: np.ndarray  # (classes, features)
     sd: np.ndarray
@@ -52,7 +53,7 @@ class Centres:
         used = self.had_gaps | ~np.isnan(intensities)
         if absent is not None:
             used &= ~absent
-        values, weights = _roots(intensities, self.level), used / self.sd
+        values, weights = _roots(_filled(intensities, self.floor), self.level), used / self.sd
         squares = np.empty((len(values), len(self.mean)))
         for place, mean in enumerate(self.mean):
             residuals = (values - mean) * weights
@@ -83,8 +84,13 @@ class Spread:
 
 
 def fit_centres(intensities: np.ndarray, labels: np.ndarray) -> Centres:
-    level = np.fmax(intensities, 0).mean(axis=0)
-    values = _roots(intensities, level)
+    is_missing, floor = np.isnan(intensities), np.zeros(intensities.shape[1])
+    if is_missing.any():
+        # A missing peak is mostly just under the detection limit. As zero, such dropouts would drown real differences.
+        floor = np.nan_to_num(np.minimum(np.fmin.reduce(intensities), np.median(intensities[~is_missing])))
+    complete = _filled(intensities, floor)
+    level = complete.mean(axis=0)
+    values = _roots(complete, level)
     fit = centroids(values, labels)
     sd = np.sqrt(np.maximum(fit.variance, 1e-6))
     some = slice(None, None, -(-len(labels) // _SAMPLES_FOR_DIRECTIONS))
@@ -92,7 +98,7 @@ def fit_centres(intensities: np.ndarray, labels: np.ndarray) -> Centres:
     _, singular, axes = np.linalg.svd(residuals, full_matrices=False)
     variance = (1 - _RIDGE) * np.square(singular[:_DIRECTIONS]) / max(len(residuals) - len(fit.mean), 1)
     directions = np.sqrt(variance / (_RIDGE + variance))[:, None] * axes[:_DIRECTIONS]
-    return Centres(level, np.isnan(intensities).any(axis=0), fit.mean, sd, directions)
+    return Centres(level, floor, is_missing.any(axis=0), fit.mean, sd, directions)
 
 
 def fit_spread(training: Observations, labels: np.ndarray, distances: np.ndarray, of_class: np.ndarray) -> Spread:
@@ -127,6 +133,10 @@ def _least(measure: np.ndarray, labels: np.ndarray) -> float:
     return float(np.exp(medians.min() - max(_OUTLIER_SDS * sd, np.log(_OUTLIER_FOLD))))
 
 
+def _filled(intensities: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    return np.maximum(np.where(np.isnan(intensities), floor, intensities), 0)
+
+
 def _roots(intensities: np.ndarray, level: np.ndarray) -> np.ndarray:
     """A feature that no training sample has gives no scale, and so does not count."""
-    return np.sqrt(np.fmax(intensities, 0) / np.where(level > 0, level, np.inf))
+    return np.sqrt(intensities / np.where(level > 0, level, np.inf))

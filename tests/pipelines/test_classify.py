@@ -212,7 +212,7 @@ def test_a_patient_s_samples_stay_in_one_fold(tmp_path):
         for name in ("auto", "none")
     )
     assert kept.to_pandas("predictions").groupby(sheet["Patient_ID"])["fold"].nunique().max() == 1
-    assert kept.to_pandas("performance")["accuracy"][0] < 0.7 < 0.85 < leaky.to_pandas("performance")["accuracy"][0]
+    assert kept.to_pandas("performance")["accuracy"][0] < 0.6 < 0.75 < leaky.to_pandas("performance")["accuracy"][0]
 
 
 def test_a_class_of_one_subject_is_divided_with_a_warning(tmp_path):

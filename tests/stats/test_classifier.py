@@ -201,6 +201,14 @@ def test_a_difference_in_features_that_the_classifier_ignores_is_no_match():
     assert verdicts.choices(no_quality, 0).tolist() == [0, 0]
 
 
+def test_peaks_that_drop_out_at_the_detection_limit_do_not_hide_a_stranger():
+    values, labels = study([12, 12], 100, 3)
+    values[0, 50:60] *= 4
+    values[values < 900] = np.nan
+    verdicts = learnt(observed(values[2:]), labels[2:]).judge(observed(values[:2]))
+    assert verdicts.choices(np.empty((2, 0)), 0.001).tolist() == [2, 0]
+
+
 def test_single_runs_are_allowed_more_noise_than_averages():
     rng, (values, labels) = np.random.default_rng(1), study([30, 30], 100, 3)
     runs = values[:, None] * 2 ** rng.normal(0, 0.6, (60, 4, 100))

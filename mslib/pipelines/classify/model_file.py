@@ -60,13 +60,15 @@ def read_classifier(path: str) -> Classifier:
             raise UsageError(f"{path} was written by a newer mslib; upgrade mslib to use it")
         saved = content.pop("discriminant")
         kinds = {"columns": int, "had_gaps": bool} | dict.fromkeys(["floor", "prior", "mean", "variance"], float)
-        tempering = {key: float(saved.get(key, 1)) for key in ("weight", "power")}
         arrays = {key: np.array(saved[key], kinds[key]) for key in kinds}
-        model = Discriminant(log=bool(saved["log"]), **arrays, **tempering)
+        weight, power = (float(saved.get(key, 1)) for key in ("weight", "power"))
+        model = Discriminant(log=bool(saved["log"]), weight=weight, power=power, **arrays)
         features = _known_columns(pd.DataFrame(content.pop("features")))
-        groups, spread = content.pop("groups", None), content.pop("spread", None)
-        extras = {"groups": groups and Groups(**groups), "spread": spread and _read_spread(spread)}
-        classifier = Classifier(features=features, discriminant=model, **extras, **content)
+        if content.get("groups") is not None:
+            content["groups"] = Groups(**content["groups"])
+        if content.get("spread") is not None:
+            content["spread"] = _read_spread(content["spread"])
+        classifier = Classifier(features=features, discriminant=model, **content)
         if not _is_consistent(classifier):
             raise ValueError
     except (ValueError, KeyError, TypeError, AttributeError):
@@ -111,7 +113,8 @@ def _is_consistent(classifier: Classifier) -> bool:
 def _is_sound(spread: Spread, classes: int, size: int) -> bool:
     centres = spread.centres
     return bool(
-        centres.level.shape == centres.had_gaps.shape == centres.sd.shape == centres.directions.shape[1:] == (size,)
+        all(it.shape == (size,) for it in (centres.level, centres.floor, centres.had_gaps, centres.sd))
+        and centres.directions.shape[1:] == (size,)
         and (centres.mean.shape, spread.usual.shape) == ((classes, size), (classes,))
         and all(np.isfinite(it).all() for it in vars(centres).values())
         and (np.r_[centres.sd, spread.usual, spread.scale, spread.freedom, spread.replicates] > 0).all()

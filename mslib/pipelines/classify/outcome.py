@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -24,7 +26,8 @@ def write_predictions(
     fold: np.ndarray,
 ) -> pd.DataFrame:
     """`fold` is NaN for a sample that the saved model predicted. Returns the rows of `predictions`."""
-    choice, is_measured = verdicts.choices(samples.quality, no_match_rate), (samples.intensities > 0).any(axis=1)
+    choice = verdicts.choices(samples.quality, no_match_rate)
+    is_measured = (samples.intensities > 0).sum(axis=1) > 0
     is_named = (choice < len(classes)) & is_measured
     nearest = np.where(choice < len(classes), choice, verdicts.distance.argmin(axis=1))
     scores = {
@@ -33,14 +36,12 @@ def write_predictions(
     }
     rows = pd.DataFrame({name: it[np.arange(len(it)), nearest] for name, it in scores.items()})
     rows = rows.assign(sample=label.index, label=label.to_numpy(object), cross_validated=~np.isnan(fold), fold=fold)
-    rows["nearest"] = np.where(is_measured, classes[nearest], None)
+    rows["nearest"] = pd.Series(classes[nearest]).where(is_measured)
     rows["predicted"], rows["probability"] = rows["nearest"].where(is_named), rows["probability"].where(is_named)
-    rows["reason"] = [
-        None if named else _reason(*facts, no_match_rate) if measured else "it has no intensities"
-        for named, measured, *facts in zip(
-            is_named, is_measured, rows["distance"], rows["typicality"], samples.quality, verdicts.least_quality
-        )
-    ]
+    reasons = map(
+        partial(_reason, no_match_rate), rows["distance"], rows["typicality"], samples.quality, verdicts.least_quality
+    )
+    rows["reason"] = pd.Series(reasons).where(is_measured, "it has no intensities").mask(is_named)
     rows = rows.join(pd.DataFrame(samples.quality, columns=list(MEASURES)).dropna(axis=1, how="all"))
     job.draft.write("predictions", rows)
     pairs = {"sample": label.index.repeat(len(classes)), "label": np.tile(classes, len(label))}
@@ -50,7 +51,7 @@ def write_predictions(
     return rows
 
 
-def _reason(distance: float, typicality: float, quality: np.ndarray, least: np.ndarray, no_match_rate: float) -> str:
+def _reason(no_match_rate: float, distance: float, typicality: float, quality: np.ndarray, least: np.ndarray) -> str:
     far = [f"it is {distance:.1f} times as far from the nearest class as that class's own samples"]
     poor = [
         f"the {words} is {value:.3g}, below the training samples' limit of {limit:.3g}"

@@ -131,8 +131,10 @@ def _write_model(
     features = features.assign(level=np.nanmean(np.log2(np.where(values > 0, values, np.nan)), axis=0))
     source = intensity_table_of(stored).table, stored.root, stored.manifest["fingerprint"]
     groups = Groups(features["protein"].tolist(), params.proteins.peptides) if params.level == "protein" else None
-    learnt = features, model.discriminant, groups, model.spread, params.no_match_rate
-    write_classifier(job.draft.path(MODEL_FILE), Classifier(by, training.classes.tolist(), *source, *learnt))
+    classifier = Classifier(
+        by, training.classes.tolist(), *source, features, model.discriminant, groups, model.spread, params.no_match_rate
+    )
+    write_classifier(job.draft.path(MODEL_FILE), classifier)
 
 
 def _write_predictions(
