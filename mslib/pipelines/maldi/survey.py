@@ -8,7 +8,9 @@ from typing import Any
 from mslib.errors import InputError
 from mslib.io.files.digest import digest_of_arrays
 from mslib.io.maldi.spots import Spot, read_spot
+from mslib.params.maldi import PEAK_LIST
 from mslib.pipelines.inputs import map_inputs
+from mslib.pipelines.maldi.images import with_empty_pixels
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
@@ -16,6 +18,7 @@ from mslib.spectrum.kind import kind_of
 
 Facts = dict[str, Any]
 _MOST_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
+_MOST_EVEN_PEAKS = 50  # empirical: more points of one height, at even steps, are a flat profile
 
 
 def survey(spot: Spot) -> Facts:
@@ -25,11 +28,19 @@ def survey(spot: Spot) -> Facts:
         mz, intensity = read_spot(spot, notes)
     except InputError as error:
         return {"error": error.cause}
+    no_profile = None
     if len(mz) < 3 or intensity.min() == intensity.max():
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
-        return {"error": f"the spectrum is empty: {why}"}
+        no_profile = f"the spectrum is empty: {why}"
+        if not intensity.any() or (
+            len(mz) > _MOST_EVEN_PEAKS and kind_of(mz, intensity, quality.is_regular(mz)) != PEAK_LIST
+        ):
+            return {"error": no_profile}
     facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}
-    facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
+    if no_profile:
+        facts |= {"regular": False, "kind": PEAK_LIST, "no_profile": no_profile}
+    else:
+        facts |= {"regular": (is_regular := quality.is_regular(mz)), "kind": kind_of(mz, intensity, is_regular)}
     return facts | {"notes": notes, "digest": digest_of_arrays((mz, intensity))}
 
 
@@ -39,4 +50,6 @@ def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False) -> list
     most = 1 if on_driver else min(job.engine.items_in_a_task(len(spots)), _MOST_IN_A_TASK)
     options = {"per_task": max(most, batch_size(len(spots))), "on_driver": on_driver}
     facts = map_inputs(job.engine, job.plan.out, "Checking spectra", survey, spots, **options)
-    return [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
+    surveys = [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
+    causes = with_empty_pixels(spots, {spot.run: it["error"] for spot, it in zip(spots, surveys) if "error" in it})
+    return [{"error": causes[spot.run]} if "error" in it else it for spot, it in zip(spots, surveys)]
