@@ -29,6 +29,7 @@ from mslib.stats.validation import Learner, Model, Validation, Verdicts, cross_v
 
 _REPEATS = 20  # of the cross-validation, to average over the random splits
 _REPEAT_BUDGET = 4_000_000  # cells of the matrix times repeats; in larger data the split matters little
+_FEWEST_FOR_A_SPREAD = 4  # samples in the mean class; with three, related species of species96 pass for each other
 _SMALLEST_CLUSTER = 0.2  # of the samples; without labels, it stands in for the smallest class in `min_presence`
 
 
@@ -71,6 +72,8 @@ def _classify(job: Job, stored: StoredResult, labels: Labels, samples: _Samples,
     groups = _groups(job, labels, label[known], params)
     training = _Training(for_training(observed.take(known)), codes, groups, classes)
     learner = partial(learn, log=params.scale == "log", features=params.features)
+    if params.no_match_rate and len(codes) < _FEWEST_FOR_A_SPREAD * len(classes):
+        job.warnings.append("The classes are so small that a sample of an unknown, related class may match one.")
     with job.stage("train"):
         model = learner(training.samples, codes, groups)
         _write_ranking(job, features, training, model.discriminant, params.level)
