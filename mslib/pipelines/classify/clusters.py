@@ -19,10 +19,8 @@ def write_clusters(job: Job, intensities: np.ndarray, names: pd.Index, *, are_sp
     shown = slice(None, None, -(-len(names) // MOST_LEAVES))
     of_shown = find_clusters(values[shown])
     centres = np.array([values[shown][of_shown == number].mean(axis=0) for number in range(of_shown.max() + 1)])
-    cluster, width = (
-        (np.square(centres).sum(axis=1) - 2 * values @ centres.T).argmin(axis=1),
-        np.full(len(names), np.nan),
-    )
+    cluster = (np.square(centres).sum(axis=1) - 2 * values @ centres.T).argmin(axis=1)
+    width = np.full(len(names), np.nan)
     cluster[shown], width[shown] = of_shown, silhouettes(values[shown], of_shown)
     job.draft.write("sample_clusters", pd.DataFrame({"sample": names, "cluster": cluster + 1, "silhouette": width}))
     job.draft.write("dendrogram", dendrogram(values[shown], names[shown].tolist()).assign(features="all"))

@@ -41,9 +41,7 @@ PQN_POINTS = 25_000_000  # what one task may hold to take the median spectrum
 _FEWEST_FOR_A_MEDIAN = 3  # spectra
 # The share of the samples that must have a peak: within some group, or else of all. Both are empirical.
 _MIN_FREQUENCY_IN_A_GROUP, _MIN_FREQUENCY_OVERALL = 0.5, 0.25
-_MIN_FREQUENCY_OF_LISTED = (
-    0.01  # a study of up to 100 samples keeps every peak, and a larger one's matrix stays bounded
-)
+_MIN_FREQUENCY_OF_LISTED = 0.01  # up to 100 samples keep every peak, and the matrix of more stays bounded
 
 
 def run_stages(job: Job, spectra: SpectrumSet, trained: StoredResult | None, compounds: CompoundList | None) -> None:
