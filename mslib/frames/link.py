@@ -26,6 +26,7 @@ from mslib.frames.rows import (
 from mslib.io.config import read_config
 from mslib.io.files.fs import PathLike
 from mslib.params.lcms import LcmsParams
+from mslib.params.ms2 import FIRST_ID_WITH_SPECTRA
 from mslib.params.resolve import resolve
 from mslib.pipelines.dataframes.run_rows import FEATURE_COLUMNS, LCMS_REQUIRED
 from mslib.spark.columns import select_columns
@@ -122,7 +123,8 @@ def _link(
     tallies, sharing = zip(*(tallied[str(block)] for block in order))
     report_links(findings, sheet[["run"]], plan.models.aligned, rates, sum(tallies[1:], tallies[0]), params.link.max_q)
     check_sharing(findings, sum(sharing, Counter()), leaves, alignment, params.link)
-    finish = partial(_mastermap_rows, names, rates, design, first_ids_of(dict(zip(order, tallies))))
+    first_ids = first_ids_of(dict(zip(order, tallies)), FIRST_ID_WITH_SPECTRA if params.ms2.enabled else 0)
+    finish = partial(_mastermap_rows, names, rates, design, first_ids)
     return blocks.to_frame(finish, schema_of("mastermap"))
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from mslib.params.base import Tolerance, setting
 
+FIRST_ID_WITH_SPECTRA = 1  # the ids of the features become scan numbers, and GNPS takes scan 0 for scan 1
+
 
 @dataclass(frozen=True)
 class Ms2Params:

@@ -13,13 +13,10 @@ from mslib._wording import counted
 from mslib.io.maldi.spots import EMPTY_PIXEL, Spot
 from mslib.stats.spatial import Pixels, neighbours_of
 
-# How the causes begin that say that a spectrum has no signal. A median of zero does not say so.
-_NO_SIGNAL = (
-    "the spectrum is empty",
-    "no peak is left",
-    "nothing is left to scale it by (tic)",
-    "nothing is left to scale it by (pqn)",
-)
+# The causes that say that a spectrum has no signal, or their beginnings. A median of zero does not say so.
+EMPTY, NO_PEAK_LEFT = "the spectrum is empty", "no peak is left once it is trimmed and transformed"
+NO_SCALE = "nothing is left to scale it by ({}) once its baseline is removed"
+_NO_SIGNAL = (EMPTY, NO_PEAK_LEFT, NO_SCALE.format("tic"), NO_SCALE.format("pqn"))
 _OF_THE_AXIS = {"mz_min": "min", "mz_max": "max", "points": "mean"}
 _WHOLE_IMAGE = 0.9  # of its pixels; empirical
 

@@ -11,6 +11,8 @@ from mslib.params.resolve import resolve
 from mslib.results.result import Result, as_stored
 from mslib.results.store import StoredResult
 
+FIXED_TABLES = ("reference_peaks/", "mz_landmarks/", "pqn_reference/")  # the first build settles them for good
+
 
 def open_maldi(result: Result | StoredResult | PathLike) -> StoredResult:
     stored = result if isinstance(result, StoredResult) else as_stored(result)

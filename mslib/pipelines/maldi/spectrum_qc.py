@@ -162,7 +162,7 @@ class SpectrumSet:
 
     def mark_noise(self) -> None:
         """An image is expected to have empty pixels, which are left alone."""
-        is_pixel = np.array([bool((it := self.spots[run].stored) and it.position) for run in self.usable()])
+        is_pixel = np.array([bool(spot.position) for spot in self.usable_spots()])
         is_noise = self._among_all("snr_max", quality.only_noise) & ~is_pixel
         self.noise = set(np.array(self.usable(), object)[is_noise])
         self.flag(is_noise, "it has nothing but noise")

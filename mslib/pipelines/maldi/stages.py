@@ -135,9 +135,9 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
             raise outcome.error
         for spot, facts in zip(outcome.item, outcome.summary["spectra"]):
             spectra.facts[spot.run] |= facts
-    cause = f"nothing is left to scale it by ({recipe.params.scale.method}) once its baseline is removed"
-    if recipe.params.takes_peak_lists:
-        cause = "no peak is left once it is trimmed and transformed"
+    cause = (
+        images.NO_PEAK_LEFT if recipe.params.takes_peak_lists else images.NO_SCALE.format(recipe.params.scale.method)
+    )
     spectra.fail({run: cause for run in spectra.usable() if not spectra.facts[run]["scale"]})
     spectra.flag_outliers()
     left = {sample.number: sample for sample in spectra.samples()}

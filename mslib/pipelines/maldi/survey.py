@@ -10,7 +10,7 @@ from mslib.io.files.digest import digest_of_arrays
 from mslib.io.maldi.spots import Spot, read_spot
 from mslib.params.maldi import PEAK_LIST
 from mslib.pipelines.inputs import map_inputs
-from mslib.pipelines.maldi.images import with_empty_pixels
+from mslib.pipelines.maldi.images import EMPTY, with_empty_pixels
 from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
@@ -32,7 +32,7 @@ def survey(spot: Spot) -> Facts:
     no_profile = None
     if len(mz) < 3 or intensity.min() == intensity.max():
         why = "its intensities are all the same" if len(mz) > 2 else f"it has {len(mz)} points"
-        no_profile = f"the spectrum is empty: {why}"
+        no_profile = f"{EMPTY}: {why}"
         if not intensity.any() or (len(mz) > _MOST_EVEN_PEAKS and traits_of(mz, intensity).kind != PEAK_LIST):
             return {"error": no_profile}
     facts: Facts = {"points": len(mz), "mz_min": float(mz[0]), "mz_max": float(mz[-1]), "tic": float(intensity.sum())}

@@ -15,6 +15,7 @@ import pandas as pd
 
 from mslib._wording import counted, some
 from mslib.io.files.discover import InputFile
+from mslib.params.ms2 import FIRST_ID_WITH_SPECTRA
 from mslib.pipelines.cache import Outcome
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.molecules.ms2_assign import ROWS_IN_A_GROUP, best, coinciding, spectra_path
@@ -53,8 +54,8 @@ class _Plan(NamedTuple):
 
 
 def number_from_one(job: Job) -> None:
-    """For before the features are linked. Their ids become scan numbers, and GNPS takes scan 0 for scan 1."""
-    job.recorded["next_feature_id"] = max(job.recorded.get("next_feature_id", 0), 1)
+    """For before the features are linked."""
+    job.recorded["next_feature_id"] = max(job.recorded.get("next_feature_id", 0), FIRST_ID_WITH_SPECTRA)
 
 
 def write_spectra(job: Job, read: Mapping[str, Outcome[InputFile]], earlier: Sequence[ExistingMap] = ()) -> None:

@@ -17,6 +17,7 @@ from mslib.pipelines.maldi.growth.addition import Addition
 from mslib.pipelines.maldi.growth.ledger import source_of
 from mslib.pipelines.maldi.growth.peaks import has_samples, revised, update_peaks
 from mslib.pipelines.maldi.growth.regrouping import Regrouping
+from mslib.pipelines.maldi.reference import FIXED_TABLES
 from mslib.pipelines.runner import Job
 from mslib.pipelines.runs_table import RunRecord, runs_table, write_runs
 from mslib.results.layers import layers_of, update_by_run
@@ -36,8 +37,7 @@ def write_tables(
     addition: Addition | None,
     damaged: Collection[str],
 ) -> None:
-    fixed = ("reference_peaks/", "mz_landmarks/", "pqn_reference/")
-    job.draft.keep(it for it in earlier.manifest["files"] if it.startswith(fixed))
+    job.draft.keep(it for it in earlier.manifest["files"] if it.startswith(FIXED_TABLES))
     _write_runs(job, earlier, changes, sheet, addition)
     features = _write_values(job, earlier, sheet, regrouping, addition, damaged)
     paths = (

@@ -23,7 +23,7 @@ from mslib.pipelines.maldi.growth.ledger import ledger_of_build
 from mslib.pipelines.maldi.growth.regrouping import Regrouping, regroup, sheet_after
 from mslib.pipelines.maldi.images import on_empty_pixels
 from mslib.pipelines.maldi.inventory import Inventory
-from mslib.pipelines.maldi.reference import saved_settings
+from mslib.pipelines.maldi.reference import FIXED_TABLES, saved_settings
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet
 from mslib.pipelines.maldi.survey import Facts
 from mslib.pipelines.runner import REPORT, Job, NothingChanged
@@ -128,9 +128,7 @@ def _mendable_damage(stored: StoredResult) -> list[str]:
     damaged, dispensable = stored.damaged_files(), _files_of_analyses(stored)
     if lost := [name for name in damaged if not name.startswith(_MENDABLE) and name not in dispensable]:
         advice = "build a new result from all the spectra in another --out"
-        if not any(
-            name.startswith(("consensus/", "reference_peaks/", "mz_landmarks/", "pqn_reference/")) for name in lost
-        ):
+        if not any(name.startswith(("consensus/", *FIXED_TABLES)) for name in lost):
             advice += f", where --reference {stored.root} keeps the feature ids"
         raise MslibError(f"{stored.root} is damaged in {some(lost)}. Restore that from a backup, or {advice}.")
     return damaged
