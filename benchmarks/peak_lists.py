@@ -10,6 +10,7 @@ from accuracy import main, real_data, run
 import mslib
 from mslib.spectrum.peak_list import tolerances
 
+AVERAGES = ("mean", "median", "sum")
 MALDIQUANT = """
 suppressMessages(library(MALDIquant))
 given <- commandArgs(TRUE)
@@ -33,13 +34,14 @@ write.csv(matrix, given[2])
 def agreement(folder):
     study, script = real_data("maldi/sheep_peak_lists"), folder / "merge.R"
     script.write_text(MALDIQUANT)
-    for warp, average in [("lowess", "mean"), ("none", "mean"), ("none", "median"), ("none", "sum")]:
+    cases = [("lowess", "mean", True), ("lowess", "mean", False), *(("none", it, True) for it in AVERAGES)]
+    for warp, average, guard in cases:
         subprocess.run(["Rscript", script, study, folder / "merged.csv", warp, average], check=True)
-        settings = {"warp.method": warp, "average.method": average}
+        settings = {"warp.method": warp, "average.method": average, "warp.guard": guard}
         run(mslib.maldi, study / "lists", folder / "result", samples=study / "samples.csv", settings=settings)
         found = pd.read_csv(folder / "result/matrix.tsv", sep="\t", index_col="mz")
         expected = pd.read_csv(folder / "merged.csv", index_col=0)
-        print(f"warp {warp}, {average}: mslib {len(found):,} features, MALDIquant {len(expected):,}")
+        print(f"warp {warp}, guard {guard}, {average}: mslib {len(found):,} features, MALDIquant {len(expected):,}")
         if len(found) == len(expected):
             ours, theirs = found[expected.columns].to_numpy(), expected.to_numpy()
             print(

@@ -21,6 +21,7 @@ _USUAL_SD, _USUAL_SD_WEIGHT = 0.2, 15  # of log distances, and as how many sampl
 _POOLED_WEIGHT = 3  # as how many samples of a class the mean log distance of all classes counts
 _REPLICATE_SHARE = 0.5  # of a squared distance: the noise, which averaging replicates reduces
 _OUTLIER_SDS, _OUTLIER_FOLD = 5, 3  # as for the flags of `maldi`
+_WELL_WITHIN, _UNDER_THE_POOREST = 3, 1.5  # standard deviations of the log distance; and a factor
 
 
 class Observations(NamedTuple):
@@ -101,24 +102,27 @@ def fit_centres(intensities: np.ndarray, labels: np.ndarray) -> Centres:
     return Centres(level, floor, is_missing.any(axis=0), fit.mean, sd, directions)
 
 
-def fit_spread(training: Observations, labels: np.ndarray, distances: np.ndarray, of_class: np.ndarray) -> Spread:
-    """`distances` are those of held-out training samples from their own classes, which are `of_class`."""
+def fit_spread(training: Observations, labels: np.ndarray, distances: np.ndarray, held: np.ndarray) -> Spread:
+    """`distances` are those of the `held` training samples from their own classes, while they were held out."""
     logs, classes = np.log(distances), labels.max() + 1
     excess = logs - np.median(logs)
     # A failed or mislabelled sample in training must not widen the classes.
     is_kept = excess <= _OUTLIER_SDS * max(MAD_TO_SIGMA * np.median(np.abs(excess)), _USUAL_SD)
-    logs, of_class = logs[is_kept], of_class[is_kept]
+    logs, held = logs[is_kept], held[is_kept]
+    of_class = labels[held]
     sums, sizes = np.bincount(of_class, logs, classes), np.bincount(of_class, minlength=classes)
     usual = (sums + _POOLED_WEIGHT * logs.mean()) / (sizes + _POOLED_WEIGHT)
     freedom = len(logs) - 1 + _USUAL_SD_WEIGHT
     variance = (np.square(logs - usual[of_class]).sum() + _USUAL_SD_WEIGHT * _USUAL_SD**2) / freedom
+    # A sample that lies well within its class shows that its quality suffices.
+    sufficient = np.fmin.reduce(training.quality[held[logs - usual[of_class] < _WELL_WITHIN * np.sqrt(variance)]])
     return Spread(
         fit_centres(training.intensities, labels),
         np.exp(usual),
         float(np.sqrt(variance * (1 + 1 / len(logs)))),
         freedom,
         float(np.median(training.replicates)),
-        np.array([_least(measure, labels) for measure in training.quality.T]),
+        np.fmin([_least(measure, labels) for measure in training.quality.T], sufficient / _UNDER_THE_POOREST),
     )
 
 

@@ -79,7 +79,7 @@ def learn(
     model, _ = train(values, labels, log=log, features=features)
     if not rows:  # each class has one sample
         return Model(model, None)
-    spread = fit_spread(training, labels, np.concatenate(distances), labels[rows])
+    spread = fit_spread(training, labels, np.concatenate(distances), np.array(rows))
     return Model(model.calibrated(np.concatenate(evidence), labels[rows]), spread)
 
 

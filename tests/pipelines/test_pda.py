@@ -172,7 +172,7 @@ def test_polarities_and_voltages_of_a_raw_run_stay_apart(no_jvm, tmp_path, monke
     kinds = [Series(1, -45.0), Series(1, -60.0), Series(-1, -45.0)]
     heights = 1e4 * np.exp(-0.5 * ((np.arange(90) - 45) / 12) ** 2)
     scans = [Scan(float(rt), np.array([500.0]), heights[[rt]], kinds[rt % 3]) for rt in range(90)]
-    monkeypatch.setattr("mslib.steps.read_run.read_scans", lambda *_: iter(scans))
+    monkeypatch.setattr("mslib.steps.read_run.read_scans", lambda *_, **__: iter(scans))
     for name in "ab":
         (tmp_path / f"{name}.mzML").touch()
     consensus = pda(no_jvm, tmp_path / "*.mzML", tmp_path / "out").to_pandas("consensus")

@@ -209,6 +209,16 @@ def test_peaks_that_drop_out_at_the_detection_limit_do_not_hide_a_stranger():
     assert verdicts.choices(np.empty((2, 0)), 0.001).tolist() == [2, 0]
 
 
+def test_a_quality_that_usual_training_samples_have_is_enough():
+    """A tenth of the samples are poor in the first measure, yet like their class. Only an outlier is in the second."""
+    (values, labels), quality = study([30, 30], 100, 3), np.full((60, 2), 20.0)
+    quality[::10, 0], quality[1, 1] = 0, 1
+    values[1] = values[1, ::-1] * np.geomspace(0.01, 100, 100)
+    model = learnt(observed(values)._replace(quality=quality), labels)
+    new = np.array([[0, 20], [20, 1.0]])
+    assert model.judge(observed(values[[2, 2]])._replace(quality=new)).choices(new, 0.001).tolist() == [0, 2]
+
+
 def test_single_runs_are_allowed_more_noise_than_averages():
     rng, (values, labels) = np.random.default_rng(1), study([30, 30], 100, 3)
     runs = values[:, None] * 2 ** rng.normal(0, 0.6, (60, 4, 100))

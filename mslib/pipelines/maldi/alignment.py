@@ -68,6 +68,9 @@ def _unlike_the_best(tolerance: Tolerance, item: tuple[Batch, list[tuple[str, st
 
     def is_like(run: str, best: str) -> bool:
         own, values = landmarks(*peaks[run]), landmarks(*peaks[best])
+        is_shared = (np.abs(own[:, None] - values) <= tolerance.at(values)).any(axis=1)
+        if 2 * is_shared.sum() > len(own):  # a list of a few peaks can have no high odds, however right they are
+            return True
         return any(len(locate(own, values[:count], tolerance).mz) for count in _TALLEST)
 
     return [run for run, best in item[1] if not is_like(run, best)]
