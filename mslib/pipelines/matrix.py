@@ -24,12 +24,13 @@ def write_matrix_file(
             f"{name} has {cells / 1e9:.0f} billion cells. To leave it out, use --set matrix.write=false."
         )
     with job.stage("matrix"):
-        if fits_driver(cells, "matrix cells written"):
+        on_driver = fits_driver(cells, "matrix cells written")
+        if on_driver and (len(parts) == 1 or fs.is_remote(path)):  # there, pieces would have to travel twice
             retried(lambda: write_matrix(path, columns, (load() for load in parts)))()
             return
         paths = [job.draft.scratch(f"{name}-{number}") for number in range(len(parts))]
         pieces = [(piece, piece == paths[0], load) for piece, load in zip(paths, parts)]
-        job.engine.map("Writing the matrix", partial(_write_piece, columns), pieces)
+        job.engine.map("Writing the matrix", partial(_write_piece, columns), pieces, on_driver=on_driver, threaded=True)
         fs.concatenate(paths, path)
 
 

@@ -78,8 +78,24 @@ def stamp_of(path: str) -> fs.Entry:
 
 def digest_of_arrays(arrays: Iterable[np.ndarray]) -> str:
     """For a run that has no file of its own."""
-    digest = hashlib.sha256()
+    return _hashed(hashlib.sha256(), arrays).hexdigest()
+
+
+class SpectrumDigests:
+    """As `digest_of_arrays` of m/z and intensity, in half the time while the spectra share their m/z axis."""
+
+    def __init__(self) -> None:
+        self._last = np.empty(0), _hashed(hashlib.sha256(), [np.empty(0)])
+
+    def of(self, mz: np.ndarray, intensity: np.ndarray) -> str:
+        axis, begun = self._last
+        if not np.array_equal(mz, axis):
+            axis, begun = self._last = mz, _hashed(hashlib.sha256(), [mz])
+        return _hashed(begun.copy(), [intensity]).hexdigest()
+
+
+def _hashed(digest: hashlib._Hash, arrays: Iterable[np.ndarray]) -> hashlib._Hash:
     for values in arrays:
         digest.update(len(values).to_bytes(8, "little"))
         digest.update(np.ascontiguousarray(values, "<f8").data)
-    return digest.hexdigest()
+    return digest

@@ -148,12 +148,17 @@ def _as_recorded(spot: Spot, notes: list[str]) -> Arrays:
     return first
 
 
+def _is_within(values: np.ndarray, limit: float) -> bool:
+    return bool(-limit < values.min(initial=0.0) and values.max(initial=0.0) < limit)
+
+
 def cleaned(mz: np.ndarray, intensity: np.ndarray, notes: list[str]) -> Arrays:
     """Drops points that are not finite or have no positive m/z, sorts by m/z, and sets negative intensities to zero."""
     with np.errstate(invalid="ignore"):
         mz, intensity = np.asarray(mz, np.float64), np.asarray(intensity, np.float64)
-    if not (usable := (np.abs(mz) < _MAX_MZ) & (np.abs(intensity) < _MAX_INTENSITY)).all():
+    if not (_is_within(mz, _MAX_MZ) and _is_within(intensity, _MAX_INTENSITY)):
         notes.append("points that are not numbers were dropped")
+        usable = (np.abs(mz) < _MAX_MZ) & (np.abs(intensity) < _MAX_INTENSITY)
         mz, intensity = mz[usable], intensity[usable]
     if (mz[1:] < mz[:-1]).any():
         order = np.argsort(mz, kind="stable")

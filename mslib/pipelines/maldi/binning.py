@@ -102,6 +102,7 @@ def find_bins(engine: Engine, label: str, files: Sequence[PeakFile], binning: Bi
         blocks=len(blocks),
         per_task=_FILES_IN_A_TASK,
         on_driver=fits_driver(sum(file.rows for file in files), "MALDI peaks handled"),
+        threaded=True,
     )
     mz, low, high, count = np.concatenate([np.empty((4, 0)), *found.values()], axis=1)
     return Bins(mz, low, high), count.astype(np.int64)
@@ -151,6 +152,7 @@ def write_cells(
         blocks=-(-features // step),
         per_task=_FILES_IN_A_TASK,
         on_driver=fits_driver(features * len(names), "MALDI peaks handled"),
+        threaded=True,
     )
     if not blocks:
         draft.write("peaks", pd.DataFrame(columns=["feature_id", "sample", "mz", "intensity", "filled"]))

@@ -39,8 +39,9 @@ _FACTS = [
 ]
 _CALIBRATION_FACTS = ["n_calibrants", "error_before_ppm", "error_after_ppm"]
 _OUTLIERS = {"tic": "total intensity", "n_peaks": "number of peaks", "snr_max": "best signal-to-noise ratio"}
-_SMALLEST_BATCH, LARGEST_BATCH = 8, 250  # spectra in a task: enough to pay its overhead, few enough to balance
-_FEWEST_BATCHES = 128  # so that a study of a few plates can use a cluster
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 250  # spectra: enough to pay a task's overhead, few enough to balance
+MOST_IN_A_TASK = 750  # where few cores take several batches at a time; about a second of work
+_FEWEST_BATCHES = 32  # so that a study of a few plates can use a cluster; each costs 20 ms for its files
 _NEARLY_WHOLE = 0.9  # of an m/z range; to lose less is not worth a warning
 _MOST_WARNINGS = 8  # of each kind; the table `runs` has every message
 
@@ -247,7 +248,7 @@ class SpectrumSet:
 
 
 def batch_size(spectra: int) -> int:
-    return min(LARGEST_BATCH, max(_SMALLEST_BATCH, -(-spectra // _FEWEST_BATCHES)))
+    return min(_LARGEST_BATCH, max(_SMALLEST_BATCH, -(-spectra // _FEWEST_BATCHES)))
 
 
 def sheet_of(path: str | Table | None, spots: Sequence[Spot]) -> pd.DataFrame:

@@ -31,7 +31,7 @@ from mslib.pipelines.maldi.choice import compare_kinds
 from mslib.pipelines.maldi.examples import write_examples
 from mslib.pipelines.maldi.markers import report_markers
 from mslib.pipelines.maldi.recipe import Recipe, saved_recipe
-from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, SpectrumSet, batch_size
+from mslib.pipelines.maldi.spectrum_qc import MOST_IN_A_TASK, SpectrumSet, batch_size
 from mslib.pipelines.maldi.tasks import Batch, Measured
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -89,7 +89,7 @@ def measure(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: Stored
 def _batches_in_a_task(job: Job, spectra: SpectrumSet) -> int:
     """The batches follow from the study alone, so that the result does. Few cores take several at a time."""
     size = batch_size(len(spectra.spots))
-    return max(1, min(job.engine.items_in_a_task(len(spectra.spots)), LARGEST_BATCH) // size)
+    return max(1, min(job.engine.items_in_a_task(len(spectra.spots)), MOST_IN_A_TASK) // size)
 
 
 def _settle_recipe(job: Job, spectra: SpectrumSet, params: MaldiParams, trained: StoredResult | None) -> Recipe:

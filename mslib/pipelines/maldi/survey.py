@@ -6,20 +6,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from mslib.errors import InputError
-from mslib.io.files.digest import digest_of_arrays
+from mslib.io.files.digest import SpectrumDigests
 from mslib.io.maldi.spots import Spot, read_spot
 from mslib.params.maldi import PEAK_LIST
 from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.maldi.images import EMPTY, with_empty_pixels
-from mslib.pipelines.maldi.spectrum_qc import LARGEST_BATCH, batch_size
+from mslib.pipelines.maldi.spectrum_qc import MOST_IN_A_TASK, batch_size
 from mslib.pipelines.runner import Job
 from mslib.spectrum import quality
 from mslib.spectrum.kind import Traits, traits_of
 from mslib.spectrum.zeros import is_whole
 
 Facts = dict[str, Any]
-_MOST_IN_A_TASK = 3 * LARGEST_BATCH  # a check is quicker than the other passes
 _MOST_EVEN_PEAKS = 50  # empirical: more points of one height, at even steps, are a flat profile
+_DIGESTS = SpectrumDigests()
 
 
 def survey(spot: Spot) -> Facts:
@@ -40,13 +40,13 @@ def survey(spot: Spot) -> Facts:
         facts |= {"regular": False, "traits": Traits(PEAK_LIST), "no_profile": no_profile}
     else:
         facts |= {"regular": is_whole(mz) or quality.is_regular(mz), "traits": traits_of(mz, intensity)}
-    return facts | {"notes": notes, "digest": digest_of_arrays((mz, intensity))}
+    return facts | {"notes": notes, "digest": _DIGESTS.of(mz, intensity)}
 
 
 def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False) -> list[Facts]:
     if not spots:
         return []
-    most = 1 if on_driver else min(job.engine.items_in_a_task(len(spots)), _MOST_IN_A_TASK)
+    most = 1 if on_driver else min(job.engine.items_in_a_task(len(spots)), MOST_IN_A_TASK)
     options = {"per_task": max(most, batch_size(len(spots))), "on_driver": on_driver}
     facts = map_inputs(job.engine, job.plan.out, "Checking spectra", survey, spots, **options)
     surveys = [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
