@@ -11,6 +11,7 @@ from mslib.results.store import FORMAT_VERSION
 from mslib.simulate.lcms import Study, write_run
 from tests.io.maldi.maldi_files import write_text
 from tests.manual_inputs import linear_spectrum
+from tests.pipelines.molecules import test_ms2
 
 HERE = Path(__file__).parent
 JOBS = HERE / "format-1-jobs"  # with empty reports, to save room
@@ -39,12 +40,21 @@ def test_a_run_can_be_added(no_jvm, released, tmp_path):
 
 
 @pytest.mark.parametrize("version", FORMATS)
-@pytest.mark.parametrize("job", ["lcms", "maldi", "merge", "pda", "profile", "screen"])
-def test_the_result_of_each_job_opens_whole(job, version):
+def test_the_result_of_each_job_opens_whole(version):
     jobs = HERE / f"format-{version}-jobs"
     rows = json.loads((jobs / "rows.json").read_text("utf-8"))  # as the release that wrote them counted
-    result = mslib.open_result(None, jobs / job)
-    assert {table: len(result.to_pandas(table)) for table in result.tables} == rows[job]
+    assert rows.keys() >= {"lcms", "maldi", "merge", "pda", "profile", "screen"}
+    for job, expected in rows.items():
+        result = mslib.open_result(None, jobs / job)
+        assert {table: len(result.to_pandas(table)) for table in result.tables} == expected, job
+
+
+def test_small_molecules_keep_their_list_and_spectra_as_they_grow(no_jvm, no_report, tmp_path):
+    test_ms2.write_run(tmp_path / "c.mzML", test_ms2.of(2, 71, 900))
+    out = shutil.copytree(HERE / "format-2-jobs/molecules", tmp_path / "grown")
+    grown = mslib.lcms(no_jvm, tmp_path / "c.mzML", out, add=True)
+    assert test_ms2.kept(grown) == {1: ("a", 51), 2: ("c", 71)}
+    assert grown.to_pandas("compounds").groupby("name")["intensity"].count().to_dict() == {"first": 3, "absent": 0}
 
 
 def test_a_filled_result_grows_and_merges_with_columns_that_it_lacks(no_jvm, tmp_path):
