@@ -49,7 +49,7 @@ def test_the_result_of_each_job_opens_whole(version):
         assert {table: len(result.to_pandas(table)) for table in result.tables} == expected, job
 
 
-def test_small_molecules_keep_their_list_and_spectra_as_they_grow(no_jvm, no_report, tmp_path):
+def test_small_molecules_keep_their_list_and_spectra_as_they_grow(no_jvm, tmp_path):
     test_ms2.write_run(tmp_path / "c.mzML", test_ms2.of(2, 71, 900))
     out = shutil.copytree(HERE / "format-2-jobs/molecules", tmp_path / "grown")
     grown = mslib.lcms(no_jvm, tmp_path / "c.mzML", out, add=True)
