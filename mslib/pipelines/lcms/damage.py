@@ -10,11 +10,12 @@ from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, place_of, read_frame
 
 # From the other tables, as far as that is possible.
-_ALWAYS_WRITTEN = {"consensus", "gaps", "updates", "compounds", "compound_list"}
+_ALWAYS_WRITTEN = {"consensus", "gaps", "updates", "compounds", "compound_list", "ms2_reserves"}
 _LOSSES = {
     "samples": "The runs' earlier labels were lost. Those that --samples does not describe now have none.",
     "updates": "The list of earlier updates was lost, and begins anew.",
     "gaps": "What gap filling had found may have been lost with it; --backfill searches for that again.",
+    "ms2_reserves": "Some rows lost their spare MS2 spectra, and will have none if the run of their best is removed.",
 }
 
 
@@ -44,7 +45,7 @@ def assess(job: Job, stored: StoredResult | None, ledger: Ledger) -> Damage:
     runs = frozenset(run for block in values for run in used - _runs_with_values(stored, block, files))
     how = f" by reading {counted(len(runs), 'run')} again" if runs else ""
     job.warnings.append(f"{text}, and the result was mended{how}.")
-    job.warnings += [_LOSSES["updates"]] * ("updates" in blocks)
+    job.warnings += [_LOSSES[it] for it in ("updates", "ms2_reserves") if it in blocks]
     job.warnings += [_LOSSES["gaps"]] * ("gaps" in stored.tables and bool(values or "gaps" in blocks))
     return Damage(files, runs)
 

@@ -84,7 +84,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     update_tics(job, stored, tics_of(read), update.dropped)
     cohort = with_compounds(job, request, cohort, stored)
     extend_mastermap(job, cohort, update, request.params, gap_filling(job, request, cohort, read, backfilled))
-    write_spectra(job, read, [ExistingMap(stored, {it: it for it in changes.after.runs if it not in update.dropped})])
+    staying = {it: it for it in changes.after.runs if it not in update.dropped}
+    write_spectra(job, read, [ExistingMap(stored.without(damage.files), staying)])
 
 
 def _is_new_list(job: Job, request: Request, asked: UpdateRequest, stored: StoredResult) -> bool:

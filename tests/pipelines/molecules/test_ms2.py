@@ -129,6 +129,15 @@ def test_adding_and_removing_need_no_cache(no_jvm, runs, two, tmp_path):
     assert "ms2_reserves" not in result.tables and list(result.manifest["ms2"]) == ["a"]
 
 
+def test_damaged_reserves_cost_neither_the_ids_nor_the_best_spectra(no_jvm, runs, tmp_path):
+    before = mslib.lcms(no_jvm, [runs / "a.mzML", runs / "b.mzML"], tmp_path, add=True, **PRESET).to_pandas("consensus")
+    (tmp_path / "ms2_reserves/part-000000.parquet").write_bytes(b"")
+    result = mslib.lcms(no_jvm, runs / "c.mzML", tmp_path, add=True)
+    assert result.to_pandas("consensus")["feature_id"].tolist() == before["feature_id"].tolist()
+    assert kept(result) == OF_THREE and kept(result, "ms2_reserves") == {2: ("b", 61)}
+    assert "lost their spare MS2 spectra" in " ".join(result.manifest["warnings"])
+
+
 def test_the_executors_choose_the_same(spark, runs, two, tmp_path, monkeypatch):
     monkeypatch.setitem(DRIVER_LIMITS, "files of MS2 spectra and values read", 0)
     assert kept(mslib.lcms(spark, runs, shutil.copytree(two.path, tmp_path / "r"), add=True, **PRESET)) == OF_THREE
