@@ -26,6 +26,7 @@ from mslib.pipelines.lcms.stages import Read, build, cohort_of, gap_filling, tic
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.extend import Update, extend_mastermap
 from mslib.pipelines.mastermap.tic import update_tics
+from mslib.pipelines.molecules.envelopes import warn_of_mixed_areas
 from mslib.pipelines.molecules.ms2_table import write_spectra
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job, NothingChanged
@@ -86,6 +87,7 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     extend_mastermap(job, cohort, update, request.params, gap_filling(job, request, cohort, read, backfilled))
     staying = {it: it for it in changes.after.runs if it not in update.dropped}
     write_spectra(job, read, [ExistingMap(stored.without(damage.files), staying)])
+    warn_of_mixed_areas(job, [stored.without(damage.files)])
 
 
 def _is_new_list(job: Job, request: Request, asked: UpdateRequest, stored: StoredResult) -> bool:

@@ -10,6 +10,7 @@ from mslib.pipelines.mastermap.build import Cohort, build_mastermap
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.tic import write_tics
 from mslib.pipelines.molecules.compound_list import inherited_list
+from mslib.pipelines.molecules.envelopes import warn_of_mixed_areas
 from mslib.pipelines.molecules.ms2_table import number_from_one, write_spectra
 from mslib.pipelines.runner import Job
 
@@ -25,3 +26,4 @@ def run_stages(job: Job, runs: pd.DataFrame, sheet: pd.DataFrame, maps: list[Exi
     ids, compounds = gather_matches(job, maps, None), inherited_list(job, [it.stored for it in maps])
     build_mastermap(job, Cohort(runs, sheet, earlier=maps, ids=ids, compounds=compounds), params)
     write_spectra(job, {}, maps)
+    warn_of_mixed_areas(job, [it.stored for it in maps])
