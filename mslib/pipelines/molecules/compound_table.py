@@ -18,6 +18,7 @@ import pandas as pd
 from mslib._wording import counted, some
 from mslib.align.compounds import decoy_ions, match_ions
 from mslib.align.gap_fill import NOT_ATTEMPTED, OUTSIDE, REASONS
+from mslib.chemistry import adduct
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frames
@@ -29,7 +30,10 @@ _REASONS = (*REASONS, "not found")
 _NOT_FOUND = len(REASONS)
 _VALUES = ["mz", "mz_observed", "rt", "rt_aligned", "intensity", "intensity_normalized", "filled"]
 # A row is a value or a gap of a feature that matches the `ion`. A match of a decoy has only its number as `decoy`.
-_COLUMNS = dict.fromkeys(["ion", "feature_id", "run", "cost", "is_shared", "reason", "decoy", *_VALUES], "float64")
+_COLUMNS = dict.fromkeys(
+    ["ion", "feature_id", "run", "cost", "is_shared", "is_other_form", "reason", "decoy", *_VALUES], "float64"
+)
+_SAME_FORM = 1.5  # Da between two neutral masses. A cation, listed as [M]+, is also the [M+H]+ of its zwitterion
 
 
 class _Block(NamedTuple):
@@ -38,6 +42,14 @@ class _Block(NamedTuple):
     consensus: list[str]
     mastermap: list[str]
     gaps: list[str]
+
+
+class _Tally(NamedTuple):
+    """Of a part of the table."""
+
+    entries: Counter[str]
+    absent_standards: list[str]  # that no run has
+    other_forms: list[str]  # the names whose best row is another adduct to its ion group
 
 
 @dataclass(frozen=True)
@@ -64,7 +76,7 @@ def write_compounds(job: Job, ions: pd.DataFrame, all_runs: pd.DataFrame) -> Non
     blocks = [_Block(*([written.path(it) for it in of.get(block, ())] for of in layers)) for block in layers[0]]
     on_driver = fits_driver(values, "stored values summarised") and not parts.any()
     with job.stage("compounds"):
-        counts = job.engine.by_block(
+        tallies = job.engine.by_block(
             "Listing compounds",
             partial(_matching_values, grid),
             [None, *blocks],
@@ -73,12 +85,7 @@ def write_compounds(job: Job, ions: pd.DataFrame, all_runs: pd.DataFrame) -> Non
             blocks=int(parts.max()) + 1,
             on_driver=on_driver,
         )
-    _sum_up(
-        job,
-        ions,
-        sum((it[0] for it in counts.values()), Counter[str]()),
-        [it for _, of in counts.values() for it in of],
-    )
+    _sum_up(job, ions, [tallies[part] for part in sorted(tallies)])
 
 
 def _of_polarities(ions: pd.DataFrame, polarities: list[float]) -> pd.DataFrame:
@@ -99,8 +106,9 @@ def _matching_values(shared: Shared[_Grid], block: _Block | None) -> Iterator[tu
     pairs = match_ions(grid.ions, consensus)
     if pairs.empty:
         return
-    names = pairs["feature_id"].map(consensus.set_index("feature_id")["name"])
-    pairs["is_shared"] = names.to_numpy() != grid.ions["name"].to_numpy()[pairs["ion"]]
+    ions, features = grid.ions.iloc[pairs["ion"]], consensus.set_index("feature_id").loc[pairs["feature_id"]]
+    pairs["is_shared"] = features["name"].to_numpy() != ions["name"].to_numpy()
+    pairs["is_other_form"] = np.abs(_neutral_masses(ions) - _neutral_masses(features)) > _SAME_FORM
     rows = pairs.merge(read_frames(block.mastermap, ["feature_id", "run", *_VALUES]))
     if block.gaps and len(gaps := pairs.merge(read_frames(block.gaps))):
         rows = pd.concat([rows, gaps.assign(reason=pd.Index(REASONS).get_indexer(gaps["reason"]))])
@@ -108,8 +116,13 @@ def _matching_values(shared: Shared[_Grid], block: _Block | None) -> Iterator[tu
     yield from rows.astype(float).groupby(grid.parts[rows["ion"]])
 
 
-def _write_part(draft: Draft, shared: Shared[_Grid], part: int, rows: pd.DataFrame) -> tuple[Counter[str], list[str]]:
-    """Returns counts of entries, and the internal standards that no run has."""
+def _neutral_masses(ions: pd.DataFrame) -> np.ndarray:
+    """NaN without an adduct. Masses are compared and not names, because a form has several spellings."""
+    forms = ions.reindex(columns=["adduct", "mz"]).to_numpy()
+    return np.array([adduct(form).neutral_mass(mz) if isinstance(form, str) else np.nan for form, mz in forms])
+
+
+def _write_part(draft: Draft, shared: Shared[_Grid], part: int, rows: pd.DataFrame) -> _Tally:
     grid, rows = shared.value, rows.reindex(columns=list(_COLUMNS))
     table = _table(grid, np.flatnonzero(grid.parts == part), rows[rows["run"] >= 0].astype({"ion": int, "run": int}))
     draft.write("compounds", table, part)
@@ -117,7 +130,9 @@ def _write_part(draft: Draft, shared: Shared[_Grid], part: int, rows: pd.DataFra
     counts = Counter(found=len(runs), everywhere=int((runs == len(grid.runs)).sum()), decoys=rows["decoy"].nunique())
     counts["ambiguous"] = table["entry"][table["ambiguous"]].nunique()
     is_lacking = table["internal_standard"] & ~table["entry"].isin(runs.index)
-    return counts, table["name"][is_lacking].unique().tolist()
+    best = rows.dropna(subset="ion").sort_values(["ion", "cost", "feature_id"]).drop_duplicates("ion")
+    other_forms = grid.ions["name"].iloc[best["ion"][best["is_other_form"] > 0].astype(int)]
+    return _Tally(counts, table["name"][is_lacking].unique().tolist(), other_forms.unique().tolist())
 
 
 def _table(grid: _Grid, own: np.ndarray, rows: pd.DataFrame) -> pd.DataFrame:
@@ -147,7 +162,8 @@ def _table(grid: _Grid, own: np.ndarray, rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _sum_up(job: Job, ions: pd.DataFrame, total: Counter[str], absent_standards: list[str]) -> None:
+def _sum_up(job: Job, ions: pd.DataFrame, tallies: list[_Tally]) -> None:
+    total = sum((it.entries for it in tallies), Counter[str]())
     entries, rate = ions["entry"].nunique(), total["decoys"] / len(decoy_ions(ions))
     counts = {name: total[name] for name in ("found", "everywhere", "ambiguous")}
     job.estimated["listed"] = counts | {"entries": entries, "decoy_rate": rate}
@@ -160,5 +176,10 @@ def _sum_up(job: Job, ions: pd.DataFrame, total: Counter[str], absent_standards:
             "No listed compound was found. Check the list's adducts and times, and widen compounds.mz_tolerance if "
             "the runs are poorly calibrated."
         )
-    elif absent_standards:
+    elif absent_standards := [name for it in tallies for name in it.absent_standards]:
         job.warnings.append(f"Some internal standards were found in no run: {some(absent_standards)}.")
+    if other_forms := [name for it in tallies for name in it.other_forms]:
+        job.warnings.append(
+            f"The list and the ion groups disagree on the adduct of {some(other_forms)}. Either the name or the group "
+            "is wrong. `adduct` and `neutral_mass` in `consensus` and in the exports are the group's."
+        )

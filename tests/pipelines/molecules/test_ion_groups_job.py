@@ -98,3 +98,11 @@ def test_unit_resolution_gets_no_groups(lcms, real_data):
     result = lcms(real_data("lcms/faahko/ko15.CDF"))
     assert result.to_pandas("consensus")["ion_group"].is_unique
     assert any("too coarse" in it for it in result.manifest["summary"])
+
+
+def test_a_listed_adduct_that_its_group_contradicts_is_named(lcms, tmp_path):
+    lists = SMALL.write(tmp_path / "lists")
+    rows = lcms(lists).to_pandas("consensus").query("adduct == '[M+Na]+'")[:3]
+    entries = rows[["mz", "rt"]].assign(name=["agrees", "differs", "unstated"], adduct=["M+Na", "[M+H]+", None])
+    warnings = lcms(lists, "listed", compounds=entries).manifest["warnings"]
+    assert "disagree on the adduct of differs." in " ".join(warnings)
