@@ -168,8 +168,8 @@ def _sum_up(job: Job, ions: pd.DataFrame, tallies: list[_Tally]) -> None:
     counts = {name: total[name] for name in ("found", "everywhere", "ambiguous")}
     job.estimated["listed"] = counts | {"entries": entries, "decoy_rate": rate}
     job.summary.append(
-        f"Of {counted(entries, 'listed compound')}, {total['found']:,} were found, {total['everywhere']:,} of them in "
-        f"every run; {total['ambiguous']:,} are ambiguous. Of decoy masses, {rate:.1%} match a feature."
+        f"Found {total['found']:,} of {counted(entries, 'listed compound')}, {total['everywhere']:,} of them in every "
+        f"run; {counted(total['ambiguous'], 'is', 'are')} ambiguous. Of decoy masses, {rate:.1%} match a feature."
     )
     if not total["found"]:
         job.warnings.append(
