@@ -139,7 +139,7 @@ SECTION = Section(
             "Internal standards",
             "Each of the first eight standards is followed through the runs. Intensities and retention times are "
             "relative to its median, and the m/z error to its listed m/z. Times and m/z are as the instrument "
-            "measured them. A cross marks a run in which it was not found.",
+            "measured them. A cross marks a run that lacks it. Of an ambiguous standard, only the best match counts.",
             draw_standards,
         ),
     ),
@@ -153,7 +153,7 @@ SECTION = Section(
         Listing(
             "The list",
             "An entry is ambiguous if several consensus features match it, or if it shares one with an entry of "
-            "another name. It also counts as found. The table `compounds` has every match.",
+            "another name. It counts as found in a run that has any of them. The table `compounds` has every match.",
             _outcomes,
         ),
     ),
