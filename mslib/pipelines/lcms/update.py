@@ -27,7 +27,7 @@ from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.mastermap.extend import Update, extend_mastermap
 from mslib.pipelines.mastermap.tic import update_tics
 from mslib.pipelines.molecules.envelopes import warn_of_mixed_areas
-from mslib.pipelines.molecules.ms2_table import write_spectra
+from mslib.pipelines.molecules.ms2_table import RESERVES, write_spectra
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job, NothingChanged
 from mslib.pipelines.runs_table import RunRecord, notes_of, runs_table
@@ -86,7 +86,8 @@ def run_update(request: Request, asked: UpdateRequest, job: Job) -> None:
     cohort = with_compounds(job, request, cohort, stored)
     extend_mastermap(job, cohort, update, request.params, gap_filling(job, request, cohort, read, backfilled))
     staying = {it: it for it in changes.after.runs if it not in update.dropped}
-    write_spectra(job, read, [ExistingMap(stored.without(damage.files), staying)])
+    lost_reserves = [it for it in damage.files if it.startswith(f"{RESERVES}/")]
+    write_spectra(job, read, [ExistingMap(stored.without(lost_reserves), staying)])
     warn_of_mixed_areas(job, [stored.without(damage.files)])
 
 
