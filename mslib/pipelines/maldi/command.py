@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -126,8 +127,7 @@ def maldi(
     else:
         sources = find_sources(paths, passed_over, sheet) if paths or not earlier else []
     markers, digest = _list_of_compounds(compounds, earlier or trained)
-    lists = [] if is_frame(compounds) else list(map(fs.absolute, as_paths(compounds)))  # it may lie among the spectra
-    sources, passed_over = [it for it in sources if it.path not in lists], [it for it in passed_over if it not in lists]
+    sources, lists = _without_lists(sources, passed_over, [compounds, calibrants], earlier or trained)
     done = _steps_done(sources)
     if trained and done:
         raise UsageError("a reference result takes raw spectra, and these have been processed")
@@ -145,6 +145,7 @@ def maldi(
         **_calibrants_option(calibrants, earlier or trained),
         **subset_option(subset, sheet),
         **({"compounds": digest} if markers else {}),
+        **({"lists": lists} if lists else {}),
         "urls": [[download.public_url(url), *version] for url, version in urls.items()],
         "reference": trained.manifest["fingerprint"] if trained else None,
         **{name: True for name, is_so in (("add", add), ("processed", done)) if is_so},
@@ -167,6 +168,25 @@ def _list_of_compounds(given: Sheet | None, first: StoredResult | None) -> tuple
     if listed := given_list(given):
         return listed, listed.digest
     return (stored_list([first]), first.manifest["options"].get("compounds")) if first else (None, None)
+
+
+def _without_lists(
+    sources: Sequence[SpectrumSource], passed_over: list[str], given: Sequence[object], first: StoredResult | None
+) -> tuple[list[SpectrumSource], list[list[Any]]]:
+    """Calibrants, markers or an earlier sheet may lie among the spectra, and look like a peak list.
+
+    Also returns the names and sizes by which later jobs, which are not given these files, know them.
+    """
+    had = first.manifest["options"] if first else {}
+    paths = {fs.absolute(it) for it in (*given, had.get("samples")) if isinstance(it, str | os.PathLike)}
+    passed_over[:] = [it for it in passed_over if it not in paths]
+
+    def mark(source: SpectrumSource) -> tuple[Any, ...]:
+        return fs.name(source.path), *source.stamp[:1]
+
+    inherited = set(map(tuple, had.get("lists", ())))
+    spectra = [it for it in sources if it.path not in paths and mark(it) not in inherited]
+    return spectra, sorted(map(list, inherited | {mark(it) for it in sources if it.path in paths}))
 
 
 def _require_its_reference(earlier: StoredResult, trained: StoredResult | None) -> None:

@@ -161,3 +161,20 @@ def test_the_sheep_lists_give_the_matrix_of_maldiquant(no_jvm, real_data, tmp_pa
     found = matrix(mslib.maldi(no_jvm, study / "lists", tmp_path, samples=study / "samples.csv", settings=UNWARPED))
     assert (len(found), found.count().sum()) == (2887, 8570)
     assert found.sum().sum() == pytest.approx(3473932.79)
+
+
+def test_calibrants_and_a_sheet_among_the_lists_never_become_runs(no_jvm, tmp_path):
+    (folder := tmp_path / "lists").mkdir()
+    for name in "12":
+        (folder / f"{name}.txt").write_text("1000.5 10\n1105.6 90\n3000.4 20\n")
+    (calibrants := folder / "trypsin.txt").write_text("1000.51\n1105.61\n3000.41\n")
+    (sheet := folder / "sheet.csv").write_text("run,group\n1,10\n2,20\n")
+
+    def runs(out, **options):
+        return mslib.maldi(no_jvm, folder, tmp_path / out, **options).to_pandas("runs")["run"].tolist()
+
+    assert runs("out", calibrants=calibrants, samples=sheet) == ["1", "2"]
+    (folder / "3.txt").write_text("1000.5 20\n1105.6 70\n3000.4 30\n")
+    assert runs("out", add=True) == ["1", "2", "3"]
+    folder = folder.rename(tmp_path / "moved")
+    assert runs("new", reference=tmp_path / "out") == ["1", "2", "3"]
