@@ -90,6 +90,14 @@ def test_noise_gives_no_features_and_an_unusual_spectrum_stays(no_jvm, tmp_path)
     pd.testing.assert_series_equal(result.to_pandas("consensus")["mz"], expected.to_pandas("consensus")["mz"])
 
 
+def test_a_failed_replicate_does_not_make_an_addition_look_poorly_aligned(no_jvm, tmp_path):
+    inputs = profiles(tmp_path / "in", {"a_1": PEAKS, "b_1": PEAKS})
+    maldi(no_jvm, inputs, tmp_path / "out", settings=CLEAN)
+    grown = maldi(no_jvm, profiles(inputs, {"c_1": PEAKS, "c_2": []}), tmp_path / "out", add=True)
+    assert left_out(grown) == {"c_2"}
+    assert "matches only" not in " ".join(grown.manifest["summary"])
+
+
 def test_a_faint_list_is_left_out_only_if_it_lacks_the_peaks(no_jvm, tmp_path):
     inputs, rng = lists(tmp_path / "in", {"a_1": (0, 0)}), np.random.default_rng(1)
     write_text(inputs / "a_2.csv", *patterns(rng, FIRST[::2]))

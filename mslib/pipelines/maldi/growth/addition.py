@@ -85,7 +85,8 @@ class Addition(NamedTuple):
         ]
 
     def _on_reference_peaks(self, earlier: StoredResult) -> list[str]:
-        references, matched = len(earlier.read("reference_peaks")), np.median(self.spectra.column("n_matched"))
+        counts = self.spectra.column("averaged") > 0  # no match is sought for a failed replicate
+        references, matched = len(earlier.read("reference_peaks")), np.median(self.spectra.column("n_matched")[counts])
         if matched >= _WELL_MATCHED * references:
             return []
         return [
