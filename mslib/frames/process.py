@@ -48,9 +48,9 @@ def process_spectra(
 ) -> DataFrame:
     """Trim, transform, smooth, baseline-correct and scale each spectrum, and pick its peaks, as `maldi` does.
 
-    The spectra are trimmed to the m/z range that they share, which takes one pass over them now. If `trim.mz_min` and
-    `trim.mz_max` are both set, the DataFrame is lazy. Each row gets the defaults of its own kind, as in
-    `process_spectrum`; set `spectra.kind` to give all the same kind.
+    Profiles are trimmed to the m/z range that the spectra share, which takes one pass over them now. If `trim.mz_min`
+    and `trim.mz_max` are both set, the DataFrame is lazy. Only those settings trim a peak list. Each row gets the
+    defaults of its own kind, as in `process_spectrum`; set `spectra.kind` to give all the same kind.
 
     Args:
         spectra: A Spark DataFrame with the arrays `mz` and `intensity`, as `read_spectra` gives it.
@@ -73,7 +73,7 @@ def process_spectra(
     params = choice.given()
     reference = checked_reference(params, pqn_reference)
     arrays = select_columns(spectra, "spectra", _ARRAYS, list(_ARRAYS))
-    trim = _settled_range(arrays, params.trim)
+    trim = params.trim if params.takes_peak_lists else _settled_range(arrays, params.trim)
     schema = schema_of("processed_spectra")
     others = [name for name in spectra.columns if name.lower() not in schema.names]
     given = find_columns(spectra, "spectra", _ARRAYS, list(_ARRAYS))
@@ -102,14 +102,15 @@ def _process_batches(
     for batch in batches:
         for start in range(0, len(batch), _SPECTRA_AT_ONCE):
             some = batch.slice(start, _SPECTRA_AT_ONCE)
-            done = [_process(steps, trim, reference, some, row) for row in range(len(some))]
+            done, trims = zip(*(_process(steps, trim, reference, some, row) for row in range(len(some))))
             columns = {
                 name: as_lists(
                     np.cumsum([0, *(len(it[name]) for it in done)]), np.concatenate([it[name] for it in done])
                 )
                 for name in done[0]
             }
-            made = as_rows(schema, len(some), columns | dict(zip(TRIM_COLUMNS, (trim.mz_min, trim.mz_max))))
+            ends = np.array([(it.mz_min, it.mz_max) for it in trims], np.float64).T
+            made = as_rows(schema, len(some), columns | dict(zip(TRIM_COLUMNS, ends)))
             others = some.columns[: -len(_ARRAYS)]
             names = some.schema.names[: len(others)] + schema.names
             yield pa.RecordBatch.from_arrays(others + [it.combine_chunks() for it in made.columns], names)
@@ -117,18 +118,22 @@ def _process_batches(
 
 def _process(
     steps: OwnSteps, trim: TrimParams, reference: Curve | None, batch: pa.RecordBatch, row: int
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], TrimParams]:
+    """The row's arrays, and the range that it was trimmed to."""
     cells = (batch[name][row].values for name in _ARRAYS)
     mz, intensity = (np.empty(0) if it is None else it.to_numpy(zero_copy_only=False).copy() for it in cells)
     if len(mz) != len(intensity):
         name = f"run '{batch['run'][row]}'" if "run" in batch.schema.names else "a spectrum"
         raise InputError(name, "its m/z and intensity arrays differ in length")
     mz, intensity = cleaned(mz, intensity, [])
-    done = chain.process(mz, intensity, replace(steps.of(mz, intensity), trim=trim), reference)
+    params = steps.of(mz, intensity)
+    if intensity.any() and not params.takes_peak_lists:  # an empty row may be a list too
+        params = replace(params, trim=trim)
+    done = chain.process(mz, intensity, params, reference)
     height, noise = done.intensity[done.peaks], done.noise[done.peaks]
     return {
         **{name: getattr(done, name) for name in ("mz", "intensity", "baseline")},
         "peak_mz": done.mz[done.peaks],
         "peak_intensity": height,
         "peak_snr": height / np.where(noise > 0, noise, np.nan),
-    }
+    }, params.trim

@@ -91,6 +91,21 @@ def test_processing_keeps_other_columns_and_takes_empty_spectra(spark):
     assert found == {"x": [mz[200]], "y": [], "z": []}
 
 
+def test_peak_lists_lose_no_peak_to_a_common_range(spark, no_jvm, tmp_path):
+    lists = {
+        "a": ([900.4, 1105.6, 2000.9], [5.0, 9.0, 2.0]),
+        "b": ([1105.6, 2000.9, 3033.5], [8.0, 3.0, 1.0]),
+        "c": ([900.4, 3033.5], [1.0, 1.0]),
+        "empty": ([], []),
+    }
+    rows = [(run, *arrays) for run, arrays in lists.items()]
+    spectra = spark.createDataFrame(rows, "run string, mz array<double>, intensity array<double>")
+    done = frames.process_spectra(spectra).toPandas()
+    assert {it.run: (list(it.peak_mz), list(it.peak_intensity)) for it in done.itertuples()} == lists
+    result = mslib.maldi(no_jvm, done, tmp_path / "out")
+    np.testing.assert_allclose(result.to_pandas("consensus")["mz"], [900.4, 1105.6, 2000.9, 3033.5])
+
+
 @needs_spark_4
 def test_the_data_source_has_a_partition_for_each_file(spark, runs, monkeypatch):
     monkeypatch.chdir(runs.parent)

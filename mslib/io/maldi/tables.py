@@ -20,11 +20,11 @@ def holds_spectra(path: str) -> bool:
 
 
 def processed_range(path: str) -> tuple[float, float] | None:
-    """The m/z range of spectra that have been processed already; None for raw ones."""
+    """The m/z range of spectra that have been processed already, with NaN for an open end; None for raw ones."""
     if not set(TRIM_COLUMNS) <= set(read_heading(path).header or ()):
         return None
     low, high = ((it := open_table(path, only=name)).numbers(it.find(name) or 0) for name in TRIM_COLUMNS)
-    return (float(low.max()), float(high.min())) if len(low) else None
+    return (float(np.fmax.reduce(low)), float(np.fmin.reduce(high))) if len(low) else None
 
 
 def table_spectra(path: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mslib._warnings import collecting_warnings
 from mslib.errors import InputError, UsageError
 from mslib.io.calibrants import read_calibrants
@@ -220,7 +222,9 @@ def _steps_done(sources: Sequence[SpectrumSource]) -> dict[str, Any]:
         return {}
     if len(known) < len(ranges):
         raise UsageError("some of the inputs are processed spectra, and others are raw; give them in one state")
-    trim = {"trim.mz_min": max(low for low, _ in known), "trim.mz_max": min(high for _, high in known)}
+    low, high = zip(*known)
+    ends = {"trim.mz_min": np.fmax.reduce(low), "trim.mz_max": np.fmin.reduce(high)}
+    trim = {key: float(end) for key, end in ends.items() if not np.isnan(end)}  # peak lists have none
     return trim | {f"{step}.method": "none" for step in ("transform", "smooth", "baseline", "scale")}
 
 
