@@ -45,7 +45,7 @@ def observe(
     quality = pd.DataFrame({"present_share": is_present.mean(axis=1)}, samples).reindex(columns=list(MEASURES))
     by_unit = sample_of[~sample_of.index.duplicated()]
     if intensity_table_of(stored).table == "peaks":
-        spectra = _spectra(engine, stored, feature_ids)
+        spectra = _spectra(engine, stored, feature_ids, values.shape[1])
         if not has_references or len(stored.read("reference_peaks", ["mz"])) < _FEWEST_REFERENCES:
             spectra["n_matched"] = np.nan
         quality[list(spectra)] = spectra.groupby(spectra.index.map(by_unit)).median()
@@ -55,21 +55,23 @@ def observe(
 def for_training(samples: Observations) -> Observations:
     """Without a measure that says nothing about these samples, so that it will judge none."""
     quality, place = samples.quality.copy(), list(MEASURES).index("known_share")
-    if np.median(quality[:, place]) < _LEAST_KNOWN:
+    features, peaks = samples.intensities.shape[1], quality[:, list(MEASURES).index("n_peaks")]
+    if np.median(quality[:, place] * features / np.maximum(peaks, features)) < _LEAST_KNOWN:  # of all their peaks
         quality[:, place] = np.nan
     return samples._replace(quality=quality)
 
 
-def _spectra(engine: Engine, stored: StoredResult, feature_ids: pd.Series) -> pd.DataFrame:
-    """The measures of each spectrum, indexed by the sample that it was averaged into."""
+def _spectra(engine: Engine, stored: StoredResult, feature_ids: pd.Series, features: int) -> pd.DataFrame:
+    """The measures of each spectrum, indexed by its sample. The model has so many `features`."""
     unit = stored.read("samples", ["run", "sample"]).set_index("run")["sample"]
     spectra = stored.read("spectra", ["run", "snr_max", "n_peaks", "n_matched"]).set_index("run").astype(float)
     spectra = spectra.set_axis(pd.Index(unit[spectra.index]))
     count, blocks = partial(_count_peaks, feature_ids.to_numpy()), stored.block_paths("peaks")
     counts = engine.map("Counting peaks", count, blocks, on_driver=is_small(stored))
     known = pd.concat(counts).groupby(level=0).sum().reindex(spectra.index, fill_value=0)
+    possible = spectra["n_peaks"].clip(1, features).to_numpy()  # a rich spectrum is not a poor one
     # An average of replicates can have more peaks than each of them.
-    return spectra.assign(known_share=np.minimum(known.to_numpy() / spectra["n_peaks"].clip(lower=1).to_numpy(), 1))
+    return spectra.assign(known_share=np.minimum(known.to_numpy() / possible, 1))
 
 
 def _count_peaks(feature_ids: np.ndarray, paths: Sequence[str]) -> pd.Series:

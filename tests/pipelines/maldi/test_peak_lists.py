@@ -178,3 +178,18 @@ def test_calibrants_and_a_sheet_among_the_lists_never_become_runs(no_jvm, tmp_pa
     assert runs("out", add=True) == ["1", "2", "3"]
     folder = folder.rename(tmp_path / "moved")
     assert runs("new", reference=tmp_path / "out") == ["1", "2", "3"]
+
+
+def test_a_list_with_many_more_faint_peaks_keeps_its_class(run, no_jvm, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def peaks(first):
+        return dict(zip(first + 50.0 * np.arange(12), rng.uniform(900, 1100, 12)))
+
+    trained = run({name: peaks(1000 if name in "abcd" else 1020) for name in "abcdefgh"}, UNWARPED)
+    labels = pd.DataFrame({"sample": list("abcdefgh"), "kind": list("xxxxyyyy")})
+    mslib.classify(no_jvm, trained, by="kind", samples=labels)
+    rich = peaks(1000) | dict.fromkeys(rng.uniform(2000, 3000, 60), 20)
+    new = run({"new": rich}, out="new", reference=trained)
+    predicted = mslib.classify(no_jvm, new, model=trained).to_pandas("predictions")
+    assert predicted[["predicted", "known_share"]].to_numpy().tolist() == [["x", 12 / 24]]
