@@ -138,11 +138,14 @@ def _read_samples(
     proteins = ProteinParams(groups.peptides) if groups else None
     new, offered = read_variables(job.engine, stored, sheet, sample_of, names.tolist(), proteins)
     found = match_groups(groups.names, new["protein"]) if groups else match_across_results(classifier.features, new)
+    origins = stored.manifest["fingerprint"], stored.manifest["options"].get("reference")
+    is_measured_alike = classifier.source_fingerprint in origins
+    if is_measured_alike and classifier.spread and not groups:
+        # A neighbour, such as the next isotope, must not stand in for a feature that no new sample has.
+        found[~classifier.features["mz"].isin(new["mz"]).to_numpy()] = -1
     places = found[found >= 0]
     values = np.full((len(names), len(found)), np.nan)
     values[:, found >= 0] = offered[places].T
-    origins = stored.manifest["fingerprint"], stored.manifest["options"].get("reference")
-    is_measured_alike = classifier.source_fingerprint in origins
     absent = None if is_measured_alike and classifier.spread else found < 0
     if absent is not None:
         _require_features(job, stored, classifier, absent[classifier.discriminant.columns])

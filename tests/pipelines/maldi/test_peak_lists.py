@@ -193,3 +193,13 @@ def test_a_list_with_many_more_faint_peaks_keeps_its_class(run, no_jvm, tmp_path
     new = run({"new": rich}, out="new", reference=trained)
     predicted = mslib.classify(no_jvm, new, model=trained).to_pandas("predictions")
     assert predicted[["predicted", "known_share"]].to_numpy().tolist() == [["x", 12 / 24]]
+
+
+def test_the_next_isotope_does_not_stand_in_for_a_missing_feature_of_the_model(run, no_jvm):
+    lists = {name: {1000.5: 100 + at, 2000.0: 10 + at + 500 * (at < 4)} for at, name in enumerate("abcdefgh")}
+    lists["a"][2001.0] = 30  # a row of the matrix, but too rare for the model
+    trained = run(lists, UNWARPED | {"bin.tolerance": "0.15Da"})
+    labels = pd.DataFrame({"sample": list("abcdefgh"), "kind": list("xxxxyyyy")})
+    mslib.classify(no_jvm, trained, by="kind", samples=labels)
+    new = run({"new": {1000.5: 100, 2001.0: 510}}, out="new", reference=trained)
+    assert mslib.classify(no_jvm, new, model=trained).to_pandas("predictions")["present_share"].tolist() == [0.5]
