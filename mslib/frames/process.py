@@ -50,7 +50,8 @@ def process_spectra(
 
     Profiles are trimmed to the m/z range that the spectra share, which takes one pass over them now. If `trim.mz_min`
     and `trim.mz_max` are both set, the DataFrame is lazy. Only those settings trim a peak list. Each row gets the
-    defaults of its own kind, as in `process_spectrum`; set `spectra.kind` to give all the same kind.
+    defaults of its own kind, as in `process_spectrum`; set `spectra.kind` to give all the same kind. A list whose
+    heights are all the same needs that setting, or it is taken for a flat profile.
 
     Args:
         spectra: A Spark DataFrame with the arrays `mz` and `intensity`, as `read_spectra` gives it.
@@ -127,7 +128,7 @@ def _process(
         raise InputError(name, "its m/z and intensity arrays differ in length")
     mz, intensity = cleaned(mz, intensity, [])
     params = steps.of(mz, intensity)
-    if intensity.any() and not params.takes_peak_lists:  # an empty row may be a list too
+    if len(mz) and np.ptp(intensity) and not params.takes_peak_lists:  # an empty or flat row may be a list too
         params = replace(params, trim=trim)
     done = chain.process(mz, intensity, params, reference)
     height, noise = done.intensity[done.peaks], done.noise[done.peaks]

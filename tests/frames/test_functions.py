@@ -95,7 +95,7 @@ def test_peak_lists_lose_no_peak_to_a_common_range(spark, no_jvm, tmp_path):
     lists = {
         "a": ([900.4, 1105.6, 2000.9], [5.0, 9.0, 2.0]),
         "b": ([1105.6, 2000.9, 3033.5], [8.0, 3.0, 1.0]),
-        "c": ([900.4, 3033.5], [1.0, 1.0]),
+        "c": ([900.4, 3033.5], [1.0, 4.0]),
         "empty": ([], []),
     }
     rows = [(run, *arrays) for run, arrays in lists.items()]

@@ -62,7 +62,7 @@ class OwnSteps:
 
     def of(self, mz: np.ndarray, intensity: np.ndarray) -> MaldiParams:
         found = Finding()
-        if intensity.any():
+        if len(mz) and np.ptp(intensity):
             found = Finding.of([traits_of(mz, intensity)], (float(mz[0].round(-1)), float(mz[-1].round(-1))))
         found = found._replace(obstacle="it is alone")
         if (key := repr(found)) not in self._known:
