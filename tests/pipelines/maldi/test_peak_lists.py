@@ -161,3 +161,45 @@ def test_the_sheep_lists_give_the_matrix_of_maldiquant(no_jvm, real_data, tmp_pa
     found = matrix(mslib.maldi(no_jvm, study / "lists", tmp_path, samples=study / "samples.csv", settings=UNWARPED))
     assert (len(found), found.count().sum()) == (2887, 8570)
     assert found.sum().sum() == pytest.approx(3473932.79)
+
+
+def test_calibrants_and_a_sheet_among_the_lists_never_become_runs(no_jvm, tmp_path):
+    (folder := tmp_path / "lists").mkdir()
+    for name in "12":
+        (folder / f"{name}.txt").write_text("1000.5 10\n1105.6 90\n3000.4 20\n")
+    (calibrants := folder / "trypsin.txt").write_text("1000.51\n1105.61\n3000.41\n")
+    (sheet := folder / "sheet.csv").write_text("run,group\n1,10\n2,20\n")
+
+    def runs(out, **options):
+        return mslib.maldi(no_jvm, folder, tmp_path / out, **options).to_pandas("runs")["run"].tolist()
+
+    assert runs("out", calibrants=calibrants, samples=sheet) == ["1", "2"]
+    (folder / "3.txt").write_text("1000.5 20\n1105.6 70\n3000.4 30\n")
+    assert runs("out", add=True) == ["1", "2", "3"]
+    folder = folder.rename(tmp_path / "moved")
+    assert runs("new", reference=tmp_path / "out") == ["1", "2", "3"]
+
+
+def test_a_list_with_many_more_faint_peaks_keeps_its_class(run, no_jvm, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def peaks(first):
+        return dict(zip(first + 50.0 * np.arange(12), rng.uniform(900, 1100, 12)))
+
+    trained = run({name: peaks(1000 if name in "abcd" else 1020) for name in "abcdefgh"}, UNWARPED)
+    labels = pd.DataFrame({"sample": list("abcdefgh"), "kind": list("xxxxyyyy")})
+    mslib.classify(no_jvm, trained, by="kind", samples=labels)
+    rich = peaks(1000) | dict.fromkeys(rng.uniform(2000, 3000, 60), 20)
+    new = run({"new": rich}, out="new", reference=trained)
+    predicted = mslib.classify(no_jvm, new, model=trained).to_pandas("predictions")
+    assert predicted[["predicted", "known_share"]].to_numpy().tolist() == [["x", 12 / 24]]
+
+
+def test_the_next_isotope_does_not_stand_in_for_a_missing_feature_of_the_model(run, no_jvm):
+    lists = {name: {1000.5: 100 + at, 2000.0: 10 + at + 500 * (at < 4)} for at, name in enumerate("abcdefgh")}
+    lists["a"][2001.0] = 30  # a row of the matrix, but too rare for the model
+    trained = run(lists, UNWARPED | {"bin.tolerance": "0.15Da"})
+    labels = pd.DataFrame({"sample": list("abcdefgh"), "kind": list("xxxxyyyy")})
+    mslib.classify(no_jvm, trained, by="kind", samples=labels)
+    new = run({"new": {1000.5: 100, 2001.0: 510}}, out="new", reference=trained)
+    assert mslib.classify(no_jvm, new, model=trained).to_pandas("predictions")["present_share"].tolist() == [0.5]
