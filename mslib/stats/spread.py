@@ -21,7 +21,8 @@ _USUAL_SD, _USUAL_SD_WEIGHT = 0.2, 15  # of log distances, and as how many sampl
 _POOLED_WEIGHT = 3  # as how many samples of a class the mean log distance of all classes counts
 _REPLICATE_SHARE = 0.5  # of a squared distance: the noise, which averaging replicates reduces
 _OUTLIER_SDS, _OUTLIER_FOLD = 5, 3  # as for the flags of `maldi`
-_WELL_WITHIN, _UNDER_THE_POOREST = 3, 1.5  # standard deviations of the log distance; and a factor
+_WELL_WITHIN = 3  # standard deviations of the log distance
+_UNDER_THE_POOREST = 2  # a factor; one sound SELDI spectrum has 1.54 times fewer known peaks than any other
 
 
 class Observations(NamedTuple):

@@ -219,6 +219,14 @@ def test_a_quality_that_usual_training_samples_have_is_enough():
     assert model.judge(observed(values[[2, 2]])._replace(quality=new)).choices(new, 0.001).tolist() == [0, 2]
 
 
+def test_a_sample_may_be_up_to_twice_as_poor_as_the_poorest_sound_one():
+    (values, labels), quality = study([30, 30], 100, 3), np.full((60, 1), 20.0)
+    quality[::10] = 4
+    model = learnt(observed(values)._replace(quality=quality), labels)
+    new = np.array([[2.1], [1.9]])
+    assert model.judge(observed(values[[2, 2]])._replace(quality=new)).choices(new, 0.001).tolist() == [0, 2]
+
+
 def test_single_runs_are_allowed_more_noise_than_averages():
     rng, (values, labels) = np.random.default_rng(1), study([30, 30], 100, 3)
     runs = values[:, None] * 2 ** rng.normal(0, 0.6, (60, 4, 100))
