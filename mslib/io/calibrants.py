@@ -24,7 +24,7 @@ def read_calibrants(source: Any) -> list[float]:
         source = source if (bare := _bare_values(source)) is None else bare
     if not isinstance(source, str | pd.DataFrame):
         source = source.toPandas() if hasattr(source, "toPandas") else pd.DataFrame({"mz": np.ravel(source)})
-    ions = read_compounds(source).ions
+    ions = read_compounds(source, "list of calibrants").ions
     chosen = ions["polarity"] == ions.groupby("entry")["polarity"].transform("max")
     return np.unique(ions["mz"][chosen].to_numpy(np.float64).round(_DECIMALS)).tolist()
 

@@ -81,17 +81,17 @@ class _Column(NamedTuple):
     unit: str
 
 
-def read_compounds(source: str | pd.DataFrame) -> CompoundList:
+def read_compounds(source: str | pd.DataFrame, role: str = "compound list") -> CompoundList:
     """From text, a workbook or Parquet. A list that cannot be used is a UsageError that names the line."""
     if isinstance(source, str) and not fs.exists(source):
-        raise UsageError(f"the compound list {source} does not exist")
+        raise UsageError(f"the {role} {source} does not exist")
     try:
         if isinstance(source, str):
             return _Reader(open_table(source, [it for names in _HEADINGS.values() for it in names])).read()
         cells = source.astype("string").rename(columns=str)
         return _Reader(Table.of("DataFrame", pa.Table.from_pandas(cells, preserve_index=False))).read()
     except InputError as error:
-        raise UsageError(f"the compound list {error}") from None
+        raise UsageError(f"the {role} {error}") from None
 
 
 def without_repeats(ions: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mslib._wording import some
+from mslib._wording import counted, some
 from mslib.errors import MslibError
 from mslib.params.classify import ClassifyParams
 from mslib.pipelines.classify.clusters import MOST_LEAVES, write_clusters
@@ -156,7 +156,7 @@ def _write_predictions(
     verdicts = Verdicts(*(np.concatenate(it)[place] for it in both))
     fold = np.r_[validation.fold + 1, np.full((~known).sum(), np.nan)][place]
     if not known.all():
-        job.summary.append(f"The classes of {(~known).sum():,} samples without a label were predicted.")
+        job.summary.append(f"A class was predicted for {counted(int((~known).sum()), 'sample')} without a label.")
     write_predictions(job, label, classes, samples, verdicts, no_match_rate, fold)
 
 
