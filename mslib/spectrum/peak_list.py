@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mslib._arrays import nearest
 from mslib.params.base import Tolerance
 from mslib.spectrum.noise import median
 from mslib.spectrum.scaling import Curve
@@ -40,7 +41,7 @@ def divisor(peaks: Curve, method: str, pqn_reference: Curve | None, tolerance: T
     if method == "median":
         return median(heights)
     if method == "pqn" and pqn_reference is not None and len(pqn_reference[0]):
-        at = _nearest(mz, pqn_reference[0])
+        at = nearest(mz, pqn_reference[0])
         is_shared = np.abs(mz[at] - pqn_reference[0]) <= tolerance.at(pqn_reference[0])
         if is_shared.any():
             return median((heights[at] / pqn_reference[1])[is_shared])
@@ -68,13 +69,9 @@ def tolerances(lists: Sequence[Curve]) -> dict[str, str]:
 def _errors(one: Curve, other: Curve) -> np.ndarray:
     """The relative distances from a list's tall peaks to their like in another."""
     tall = one[0][np.argsort(-one[1], kind="stable")[:_TALLEST]]
-    errors = other[0][_nearest(other[0], tall)] / tall - 1
+    errors = other[0][nearest(other[0], tall)] / tall - 1
     return errors[np.abs(errors) < 1e-6 * _LINEAR_PPM]
 
 
 def _typical(errors: Sequence[np.ndarray]) -> float:
     return median(np.abs(np.concatenate([[], *errors])))
-
-
-def _nearest(mz: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return np.searchsorted((mz[1:] + mz[:-1]) / 2, wanted)
