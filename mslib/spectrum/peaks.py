@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mslib._arrays import nearest
 from mslib._jit import kernel
 from mslib.spectrum.baseline import as_floats
 
@@ -55,14 +56,13 @@ def monoisotopic(
     if len(mz) < sizes[0]:
         return np.empty(0, np.int64)
     expected = mz[:, None] + ISOTOPE_SPACING * np.arange(sizes[-1])
-    members = np.searchsorted((mz[1:] + mz[:-1]) / 2, expected)
+    members = nearest(mz, expected)
     found = np.abs(mz[members] - expected) <= tolerance * expected
     found[:, 1:] &= np.diff(members, axis=1) > 0
-    rate = np.maximum(_POISSON_SLOPE * mz - _POISSON_OFFSET, 1e-6)
+    rate = _poisson_mean(mz)
     poisson = np.cumprod(np.column_stack([np.ones(len(mz)), rate[:, None] / np.arange(1, sizes[-1])]), axis=1)
-    for before in np.flatnonzero(found[:, 1]):
-        if intensity[before] * rate[before] > _PRECEDING_SHARE * intensity[members[before, 1]]:
-            found[members[before, 1], 0] = False
+    following = members[:, 1]
+    found[following[found[:, 1] & is_isotope(mz, intensity[following], intensity)], 0] = False
     taken, first = np.zeros(len(mz), bool), []
     for size in reversed(sizes):
         starts = np.flatnonzero(found[:, :size].all(axis=1))
@@ -87,4 +87,8 @@ def _row_correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def is_isotope(mass: np.ndarray, height: np.ndarray, height_before: np.ndarray) -> np.ndarray:
     """Whether the peptide one isotope below a peak would account for much of its height."""
-    return height_before * (_POISSON_SLOPE * mass - _POISSON_OFFSET) > _PRECEDING_SHARE * height
+    return height_before * _poisson_mean(mass) > _PRECEDING_SHARE * height
+
+
+def _poisson_mean(mass: np.ndarray) -> np.ndarray:
+    return np.maximum(_POISSON_SLOPE * mass - _POISSON_OFFSET, 1e-6)

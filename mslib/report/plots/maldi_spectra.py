@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mslib._arrays import nearest
 from mslib._wording import counted
 from mslib.params.base import Tolerance
 from mslib.params.maldi import LINEAR, PEAK_LIST, REFLECTOR
@@ -175,10 +176,10 @@ def _draw_lists(examples: list[_Example], tolerance: Tolerance) -> Figure:
         mz, height = example.points["mz"].to_numpy(), example.points["intensity"].to_numpy()
         axis.vlines(mz, 0, height, color=GREY, linewidth=0.7, label="listed peaks")
         if example.peaks is not None:
-            nearest = np.searchsorted((mz[1:] + mz[:-1]) / 2, example.peaks)
-            is_listed = np.abs(mz[nearest] - example.peaks) <= tolerance.at(example.peaks)  # or else in a replicate
-            axis.vlines(mz[nearest[is_listed]], 0, height[nearest[is_listed]], color=COLOURS[0], linewidth=0.7)
-            axis.plot(example.peaks, height[nearest] * is_listed, markersize=4, **_MARK)
+            at = nearest(mz, example.peaks)
+            is_listed = np.abs(mz[at] - example.peaks) <= tolerance.at(example.peaks)  # or else in a replicate
+            axis.vlines(mz[at[is_listed]], 0, height[at[is_listed]], color=COLOURS[0], linewidth=0.7)
+            axis.plot(example.peaks, height[at] * is_listed, markersize=4, **_MARK)
         axis.set(title=shorten([example.run], 70)[0] + _count(example), ylabel="Intensity")
     _legend_above(axes[0, 0])
     axes[-1, 0].set_xlabel("m/z")
