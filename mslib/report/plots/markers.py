@@ -19,7 +19,8 @@ _COLUMNS = ["entry", "name", "sample", "rank", "intensity", "mz_listed", "mz_err
 @once
 def _matches(result: ResultView) -> pd.DataFrame:
     """The best match in each sample, of the entries that most samples have."""
-    counts = pd.concat(it.groupby("entry")["intensity"].count() for it in result.parts("compounds", _COLUMNS))
+    parts = result.parts("compounds", ["entry", "intensity"])
+    counts = pd.concat(it.groupby("entry")["intensity"].count() for it in parts)
     shown = counts.groupby("entry").sum().nlargest(_MOST_MARKERS).index
     return pd.concat(it[(it["rank"] == 1) & it["entry"].isin(shown)] for it in result.parts("compounds", _COLUMNS))
 
