@@ -8,9 +8,9 @@ import pytest
 
 import mslib
 from mslib.errors import UsageError
-from mslib.pipelines.lcms import detect
-from mslib.simulate.lcms import Study, write_run
+from mslib.simulate.lcms import Study
 from mslib.spark.in_process import InProcessEngine
+from tests.pipelines.lcms.hidden_ions import runs_with_hidden_ions
 
 STUDY = Study(runs=4, peptides=80, seconds=200, absent=0, changed=0, drift=3)
 TRUTH = STUDY.truth().set_index(["ion", "run"]).sort_index()
@@ -24,20 +24,7 @@ LIST = pd.concat([LIST, LIST[:1].assign(name="absent", mz=LIST["mz"].iloc[0] + 7
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    root, detect_run, starts = tmp_path_factory.mktemp("compounds"), detect.detect_run, []
-    for number, name in enumerate(RUNS):
-        write_run(str(root / f"runs/{name}.mzML"), peaks := STUDY.peak_map(number))
-        starts.append(peaks.rt[0])
-
-    def overlooking(maps, *settings):
-        features, *rest = detect_run(maps, *settings)
-        name = RUNS[np.abs(np.array(starts) - maps[0].rt[0]).argmin()]
-        hidden = STUDY.ions["mz"][[ion for ion, runs in HIDDEN.items() if name in runs]].to_numpy()
-        return features[(np.abs(features["mz"].to_numpy()[:, None] / hidden - 1) > 1e-5).all(axis=1)], *rest
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(detect, "detect_run", overlooking)
-        patch.setattr("mslib.report.page.render", lambda *_: "")
+    with runs_with_hidden_ions(tmp_path_factory.mktemp("compounds"), STUDY, HIDDEN) as root:
         yield root
 
 

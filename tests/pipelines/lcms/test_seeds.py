@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import mslib
-from mslib.pipelines.lcms import detect, gap_fill
+from mslib.pipelines.lcms import gap_fill
 from mslib.pipelines.lcms.identified_seeds import _at_each_voltage
-from mslib.simulate.lcms import PROTON, Study, write_run
+from mslib.simulate.lcms import PROTON, Study
 from mslib.spark.in_process import InProcessEngine
+from tests.pipelines.lcms.hidden_ions import runs_with_hidden_ions
 
 STUDY = Study(runs=4, peptides=150, seconds=200, absent=0, changed=0, drift=3)
 TRUTH = STUDY.truth().set_index(["ion", "run"]).sort_index()
@@ -39,20 +40,7 @@ def write_ids(path, runs=RUNS):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    root, detect_run, starts = tmp_path_factory.mktemp("seeds"), detect.detect_run, []
-    for number, run in enumerate(RUNS):
-        write_run(str(root / f"runs/{run}.mzML"), peaks := STUDY.peak_map(number))
-        starts.append(peaks.rt[0])
-
-    def overlooking(maps, *settings):
-        features, estimates = detect_run(maps, *settings)
-        run = RUNS[np.abs(np.array(starts) - maps[0].rt[0]).argmin()]
-        hidden = STUDY.ions["mz"][[ion for ion, runs in HIDDEN.items() if run in runs]].to_numpy()
-        return features[(np.abs(features["mz"].to_numpy()[:, None] / hidden - 1) > 1e-5).all(axis=1)], estimates
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(detect, "detect_run", overlooking)
-        patch.setattr("mslib.report.page.render", lambda *_: "")
+    with runs_with_hidden_ions(tmp_path_factory.mktemp("seeds"), STUDY, HIDDEN) as root:
         yield root
 
 
