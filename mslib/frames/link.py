@@ -25,6 +25,7 @@ from mslib.frames.rows import (
 )
 from mslib.io.config import read_config
 from mslib.io.files.fs import PathLike
+from mslib.io.samples.design import Design
 from mslib.params.lcms import LcmsParams
 from mslib.params.ms2 import FIRST_ID_WITH_SPECTRA
 from mslib.params.resolve import resolve
@@ -38,7 +39,6 @@ from mslib.steps.align import summarise
 from mslib.steps.batch_design import read_design
 from mslib.steps.detect import compact
 from mslib.steps.findings import Findings
-from mslib.steps.fractions import fraction_places
 from mslib.steps.link import LINKED_COLUMNS, FeatureSource, LinkPlan, Placed, first_ids_of, plan_links, warped_run
 from mslib.steps.link_summary import report_links
 from mslib.steps.mastermap import corrected_rows
@@ -111,7 +111,7 @@ def _link(
         done = runs.only(chosen).map(lambda run, features: work(_holding(chosen[run], features)))
         return [done[run] for run in chosen]
 
-    plan, placed = plan_links(leaves, alignment, sources, params.link, map_sources, fraction_places(sheet))
+    plan, placed = plan_links(leaves, alignment, sources, params.link, map_sources, Design(sheet).fraction_place)
     split = partial(_split, plan, dict(zip(names, placed)))
     blocks = runs.by_block(
         split, partial(_link_block, plan), Layout("mz_block", LINKED_COLUMNS), len(plan.blocks)

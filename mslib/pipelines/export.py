@@ -20,12 +20,12 @@ from mslib.io.export.formats import MALDI_FORMATS, MAP_FORMATS, MS2_FORMATS
 from mslib.io.export.table import described, write_workbook
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
+from mslib.io.samples.design import Design
 from mslib.pipelines.proteins.features import group_columns
 from mslib.results.matrix_tsv import write_matrix
 from mslib.results.result import Result, as_stored
 from mslib.results.store import MANIFEST, StoredResult, read_frame
 from mslib.spark.engine import as_engine
-from mslib.steps.fractions import fraction_places
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -168,7 +168,7 @@ def _columns(stored: StoredResult, key: str) -> tuple[pd.DataFrame, pd.DataFrame
     sheet = stored.read("samples").set_index("run", drop=False).loc[paths.index].reset_index(drop=True)
     first = sheet.drop_duplicates(key).reset_index(drop=True)
     columns = pd.DataFrame({"name": first[key], "path": paths[first["run"]].to_numpy(), "sample": first["sample"]})
-    columns["fraction_place"] = fraction_places(first) if key == "run" else 0
+    columns["fraction_place"] = Design(first).fraction_place if key == "run" else 0
     labels = first.drop(columns=["run", "sample"])
     agreed = sheet[labels.columns].groupby(sheet[key].to_numpy(), sort=False).nunique(dropna=False).to_numpy() == 1
     return columns, labels.astype(object).where(agreed & labels.notna(), None)

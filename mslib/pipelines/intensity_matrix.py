@@ -12,13 +12,14 @@ import pandas as pd
 from mslib.errors import UsageError
 from mslib.io.files import fs
 from mslib.io.files.fs import PathLike
+from mslib.io.samples.design import Design
 from mslib.io.samples.sheet import read_sheet
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.plan import Plan
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_frames
 from mslib.spark.engine import Engine
-from mslib.steps.fractions import SampleSum, fraction_places
+from mslib.stats.sample_sum import SampleSum
 
 
 class IntensityTable(NamedTuple):
@@ -93,7 +94,7 @@ def read_matrix(
     """Executors turn each m/z block into a dense block. `sample_of` gives the sample of each unit that is wanted."""
     layout = intensity_table_of(stored)
     sample_of, design = sample_of[~sample_of.index.duplicated()], _relabelled(stored, sheet, subset=True)
-    places = dict(zip(design["run"], fraction_places(design))) if layout.unit == "run" else {}
+    places = dict(zip(design["run"], Design(design).fraction_place)) if layout.unit == "run" else {}
     fraction = np.array([places.get(unit, 0) for unit in sample_of.index], np.int64)
     summing = SampleSum(pd.Index(samples).get_indexer(sample_of), fraction)
     read = partial(_read_block, layout, sample_of.index, summing, len(samples))

@@ -1,13 +1,11 @@
-"""The intensity of a peptide ion that is several consensus features, and of a sample that is several runs.
-
-Runs have the fractions of `fraction_places`: a negative one is an unfractionated run, which holds the whole ion again
-and so counts only where no fraction of its sample has a value.
-"""
+"""The intensity of a peptide ion that is several consensus features, and of a sample that is several runs."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+
+from mslib.stats.sample_sum import Cells, SampleSum, group_means
 
 
 def ion_numbers(features: pd.DataFrame) -> np.ndarray:
@@ -19,18 +17,16 @@ def ion_numbers(features: pd.DataFrame) -> np.ndarray:
 def ion_matrix(cells: pd.DataFrame, ions: np.ndarray, samples: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """(ions, samples), with NaN for gaps, from a `value` for each `feature` and `run`.
 
-    Those two are places: `ions` has a number for each feature, and `samples` and `fractions` have one for each run.
+    Those two are places: `ions` has a number for each feature, and `samples` and `fractions` are those of `SampleSum`.
     A feature is averaged over the replicates of a fraction. There an ion is its largest feature, because a sum would
     count it twice where replicates were not linked. Its fractions are then summed.
     """
-    feature, run = cells["feature"].to_numpy(), cells["run"].to_numpy()
-    keys = [ions[feature], samples[run], fractions[run], feature]
-    parts = cells["value"].groupby(keys).mean().groupby(level=[0, 1, 2]).max()
-    is_alone = parts.groupby(level=[0, 1]).transform("size") == 1
-    totals = parts[is_alone | (parts.index.get_level_values(2) >= 0)].groupby(level=[0, 1]).sum()
-    matrix = np.full((ions.max(initial=-1) + 1, samples.max() + 1), np.nan)
-    matrix[tuple(totals.index.get_level_values(level).to_numpy(int) for level in (0, 1))] = totals.to_numpy()
-    return matrix
+    summing, feature, run = SampleSum(samples, fractions), cells["feature"].to_numpy(), cells["run"].to_numpy()
+    group, member = summing.replicates(feature, run)
+    means, ion, run = group_means(group, cells["value"].to_numpy(float)), ions[feature[member]], run[member]
+    group, member = summing.replicates(ion, run)
+    largest = pd.Series(means).groupby(group).max().to_numpy()
+    return _dense(summing.total(ion[member], run[member], largest), ions.max(initial=-1) + 1, summing.width)
 
 
 def sample_statistics(values: np.ndarray, samples: np.ndarray, fractions: np.ndarray) -> np.ndarray:
@@ -39,13 +35,18 @@ def sample_statistics(values: np.ndarray, samples: np.ndarray, fractions: np.nda
     The means and the variances of the replicates add up over the fractions. A sample has no deviation if one of its
     fractions has a single value.
     """
-    of_runs, is_whole = pd.DataFrame(values.T), fractions[:, None] < 0
-    if is_whole.any():
-        in_fractions = pd.DataFrame(~np.isnan(values.T) & ~is_whole).groupby(samples).transform("any")
-        of_runs = of_runs.mask(in_fractions.to_numpy() & is_whole)
-    replicates = of_runs.groupby([samples, fractions])
-    count = replicates.count()
-    mean, variance = replicates.mean().groupby(level=0).sum(min_count=1), replicates.var()
-    is_known = ~(count == 1).groupby(level=0).any()
-    spreads = [np.sqrt(it.groupby(level=0).sum(min_count=1)).where(is_known) for it in (variance, variance / count)]
-    return np.stack([it.to_numpy(float).T for it in (mean, *spreads)], axis=2)
+    summing, (row, run) = SampleSum(samples, fractions), np.nonzero(~np.isnan(values))
+    value, (group, member) = values[row, run], summing.replicates(row, run)
+    count, means = np.bincount(group), group_means(group, value)
+    variances = np.bincount(group, (value - means[group]) ** 2) / np.where(count > 1, count - 1, np.nan)
+    intensity, variance, squared_error = (
+        _dense(summing.total(row[member], run[member], it), len(values), summing.width)
+        for it in (means, variances, variances / count)
+    )
+    return np.stack([intensity, np.sqrt(variance), np.sqrt(squared_error)], axis=2)
+
+
+def _dense(cells: Cells, rows: int, samples: int) -> np.ndarray:
+    (row, sample, value), matrix = cells, np.full((rows, samples), np.nan)
+    matrix[row, sample] = value
+    return matrix

@@ -20,9 +20,10 @@ from mslib.align.rt.guide_tree import BLANK, ORDINARY, Branch, Comparison, Join,
 from mslib.align.rt.landmarks import as_landmarks, group_similar, sketch
 from mslib.align.rt.warp import Warp
 from mslib.io.samples.columns import blanks
+from mslib.io.samples.design import Design
 from mslib.params.mastermap import AlignParams
 from mslib.results.store import read_frame, write_frame
-from mslib.steps.fractions import WHOLE, fraction_places
+from mslib.stats.sample_sum import WHOLE
 
 _GROUP_SIZE = 6  # every pair in a group is compared, so it is kept small
 _SKETCHED_LANDMARKS = 2000  # from which runs of like content are recognised
@@ -33,7 +34,7 @@ MapGroups = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # li
 
 def roles_of(sheet: pd.DataFrame) -> dict[str, dict[str, int]]:
     """For each run, the fields of its Leaf that follow from the sample sheet."""
-    fields = zip(np.where(blanks(sheet), BLANK, ORDINARY).tolist(), fraction_places(sheet).tolist())
+    fields = zip(np.where(blanks(sheet), BLANK, ORDINARY).tolist(), Design(sheet).fraction_place.tolist())
     return {run: {"priority": priority, "fraction": place} for run, (priority, place) in zip(sheet["run"], fields)}
 
 
@@ -57,7 +58,7 @@ class Leaf:
     summary: dict[str, Any]  # from `summarise`
     priority: int = ORDINARY
     runs: int = 1
-    fraction: int = 0  # as from `fraction_places`
+    fraction: int = 0  # as from `Design.fraction_place`
 
 
 class _Stored(NamedTuple):

@@ -23,8 +23,8 @@ from mslib.align.rt.families import Alignment
 from mslib.align.rt.warp import Warp
 from mslib.mz import REFERENCE_MZ
 from mslib.params.mastermap import LinkParams
+from mslib.stats.sample_sum import WHOLE
 from mslib.steps.align import Leaf
-from mslib.steps.fractions import WHOLE
 
 # The sample from which the error model is learnt; it bounds the driver's work.
 TRIAL_RUNS, _TRIAL_FEATURES = 16, 50_000

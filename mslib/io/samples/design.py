@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mslib.io.samples.columns import column_of, control_kinds, factor_columns, joined_factors, label, text_of
+from mslib.stats.sample_sum import WHOLE
 
 _NO_VALUE = ("na", "n/a", "nan", "none", "-")  # as R, pandas and people write an empty cell
 _WHOLE_NUMBER = re.compile(r"^0*(\d+)(?:[.,]0+)?$")
@@ -49,8 +50,16 @@ class Design:
 
     @cached_property
     def fraction(self) -> np.ndarray:
-        """Numbered from 0 in their natural order, so that neighbours differ by 1. All 0 if there are none."""
+        """A number from 0 to group the runs by, in natural order. Unfractionated runs are a group too, the first."""
         return _ranks(self.fraction_name)
+
+    @cached_property
+    def fraction_place(self) -> np.ndarray:
+        """The place in the series of fractions, from 0, or WHOLE outside it. All 0 unless there are two fractions."""
+        is_stated = self.fraction_name != ""
+        if len(stated := np.unique(self.fraction[is_stated])) < 2:
+            return np.zeros_like(self.fraction)
+        return np.where(is_stated, self.fraction - stated[0], WHOLE)
 
     @cached_property
     def condition(self) -> np.ndarray:

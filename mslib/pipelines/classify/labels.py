@@ -11,9 +11,9 @@ import pandas as pd
 from mslib._wording import quoted, suggestion
 from mslib.errors import UsageError
 from mslib.io.samples.columns import placeholders
+from mslib.io.samples.design import Design
 from mslib.params.classify import ClassifyParams
 from mslib.stats.validation import groups_per_class
-from mslib.steps.fractions import fraction_places
 
 _INDIVIDUAL = re.compile(
     r"(characteristics\[)?(patient|subject|individual|donor|participant|bioreplicate)[ _.-]?(id)?\]?", re.IGNORECASE
@@ -59,7 +59,7 @@ def choose_labels(design: pd.DataFrame, by: str | None, params: ClassifyParams) 
         return Labels(None, design["sample"], pd.Series(None, sorted(set(design["sample"])), object), [])
     by, classes, warnings = label_column(design, by), params.classes, []
     of_sample = labels_of_samples(design, by)
-    has_replicates = design.index.nunique() > len(of_sample) and not fraction_places(design).any()
+    has_replicates = design.index.nunique() > len(of_sample) and not Design(design).fraction_place.any()
     if of_sample.value_counts().max() == 1 and has_replicates:
         warnings.append("Each class has one sample, so its runs are compared: the figures only show repeatability.")
         design = design.assign(_label=design[by], sample=design.index)

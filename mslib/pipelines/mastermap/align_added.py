@@ -11,6 +11,7 @@ import pandas as pd
 from mslib.align.link.consensus import consensus_of
 from mslib.align.rt.families import Alignment
 from mslib.align.rt.fractions import Part, joined
+from mslib.io.samples.design import Design
 from mslib.params.merge import MergeParams
 from mslib.pipelines.mastermap.align import align_leaves
 from mslib.pipelines.mastermap.build import Cohort
@@ -20,7 +21,6 @@ from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, write_frame
 from mslib.steps.align import Leaf, summarise
-from mslib.steps.fractions import fraction_places
 
 _REFERENCE_RUNS = (
     6  # the latest of a fraction, to which its new runs are aligned; as many as in a group of a fresh build
@@ -38,7 +38,7 @@ def align_to_standing(
 ) -> Alignment:
     """Leaf 0 is the MasterMap, and the new runs follow."""
     before = job.estimated.get("align")
-    if cohort.new and fraction_places(cohort.sheet).any():
+    if cohort.new and Design(cohort.sheet).fraction_place.any():
         alignment = _by_fraction(job, cohort, stored, standing, params)
     else:
         alignment = align_leaves(job, [standing.leaf, *cohort.new], params.align, params.normalize.method)
@@ -52,7 +52,7 @@ def _by_fraction(
     job: Job, cohort: Cohort, stored: StoredResult, standing: StandingMap, params: MergeParams
 ) -> Alignment:
     """The runs of a fraction are aligned to its earlier ones. The first of a new fraction set its scales themselves."""
-    place_of = dict(zip(cohort.sheet["run"], fraction_places(cohort.sheet).tolist()))
+    place_of = dict(zip(cohort.sheet["run"], Design(cohort.sheet).fraction_place.tolist()))
     earlier, parts = staying_runs(cohort, stored), []
     for place in sorted({leaf.fraction for leaf in cohort.new}):
         own = [at for at, leaf in enumerate(cohort.new, 1) if leaf.fraction == place]

@@ -15,12 +15,12 @@ from mslib.align.link.fdr import LINK_COLUMNS, ErrorRates, LinkTally
 from mslib.align.link.model import LinkModel
 from mslib.align.mz_blocks import MzBlocks
 from mslib.align.rt.families import Alignment
+from mslib.io.samples.design import Design
 from mslib.params.mastermap import LinkParams
 from mslib.pipelines.runner import Job
 from mslib.results.store import Draft, read_frame, write_frame
 from mslib.spark.shuffle import Layout
 from mslib.steps.align import Leaf
-from mslib.steps.fractions import fraction_places
 from mslib.steps.link import (
     LINKED_COLUMNS,
     TRIAL_RUNS,
@@ -102,7 +102,7 @@ def link_blocks(
         here = on_driver or len(some) <= TRIAL_RUNS
         return job.engine.map("Learning tolerances", work, some, on_driver=here, threaded=True)
 
-    plan, placed = plan_links(leaves, alignment, sources, params, map_sources, fraction_places(sheet), trial)
+    plan, placed = plan_links(leaves, alignment, sources, params, map_sources, Design(sheet).fraction_place, trial)
     found = job.engine.by_block(
         "Linking",
         plan.split,

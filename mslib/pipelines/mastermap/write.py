@@ -20,7 +20,7 @@ from mslib.results.matrix_tsv import SAMPLE_MATRIX, Part
 from mslib.results.store import Draft, read_frames
 from mslib.spark.shelf import Shared
 from mslib.stats.batch_correction import BatchDesign, quality_columns
-from mslib.steps.fractions import SampleSum, fraction_places
+from mslib.stats.sample_sum import SampleSum
 from mslib.steps.mastermap import corrected_rows, with_optional_columns
 from mslib.steps.plausibility import count_sharing
 
@@ -94,7 +94,7 @@ def finish(
         paths = dict(zip(written.layers("consensus"), zip(*map(written.block_paths, ("consensus", "mastermap")))))
         parts = [partial(_matrix_part, params.min_runs, *paths[block]) for block in order or paths]
         write_matrix_file(job, writer.runs, parts, total["listed"])
-        if (places := fraction_places(sheet)).any():
+        if (places := Design(sheet).fraction_place).any():
             sample, samples = pd.factorize(Design(sheet).sample)
             shared = job.engine.share((pd.Index(writer.runs), SampleSum(sample, places), samples))
             by_sample = [partial(_sample_part, shared, it) for it in parts]

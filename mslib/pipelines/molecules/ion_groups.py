@@ -16,12 +16,12 @@ from scipy.sparse import csr_matrix
 from mslib.align.ion_groups.assemble import NO_GROUPS, Grouping, group_ions
 from mslib.align.ion_groups.pairs import Ions, Windows
 from mslib.align.link.consensus import is_measured
+from mslib.io.samples.design import Design
 from mslib.params.base import Tolerance
 from mslib.params.groups import GroupsParams
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, read_parquet, read_schema
-from mslib.steps.fractions import fraction_places
 
 PANEL_RUNS = 100  # whose values are compared. They give a correlation to about 0.1
 _VALUE_COLUMNS = ("feature_id", "run", "rt", "intensity_normalized", "filled", "seeded", "fwhm", "rt_start", "rt_end")
@@ -84,7 +84,7 @@ def _ions(job: Job, written: StoredResult, consensus: pd.DataFrame, sheet: pd.Da
     values = pd.DataFrame({name: np.concatenate([it[name] for it in parts]) for name in parts[0]})
     if values.empty:
         return None
-    values["fraction"] = pd.Series(fraction_places(sheet), sheet["run"])[panel].to_numpy()[values["run"]]
+    values["fraction"] = pd.Series(Design(sheet).fraction_place, sheet["run"])[panel].to_numpy()[values["run"]]
     seen = values.groupby("feature_id")[["width", "fraction", "intensity"]].median()
     rows = consensus.reindex(columns=["mz", "rt", "charge", "polarity", "faims_cv"]).join(seen, how="inner")
     usual = rows["width"].median() if rows["width"].notna().any() else _width_from_linking(job.estimated)

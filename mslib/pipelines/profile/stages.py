@@ -10,6 +10,7 @@ import pandas as pd
 
 from mslib._wording import some
 from mslib.errors import MslibError
+from mslib.io.samples.design import Design
 from mslib.params.profile import ProfileParams
 from mslib.pipelines.intensity_matrix import SampleMatrix, copy_runs, design_of, long_form, read_matrix
 from mslib.pipelines.profile.quantify import quantify, write_groups
@@ -22,7 +23,6 @@ from mslib.stats.ions import ion_numbers
 from mslib.stats.kmeans import cluster
 from mslib.stats.peptides import Ions, Proteins, ions_of, peptide_profiles, peptide_table, protein_profiles
 from mslib.stats.profiles import as_profiles, profile_scores
-from mslib.steps.fractions import fraction_places
 
 _CELLS_IN_A_PART = 2_000_000  # of the table `profiles`; it bounds the memory of writing and reading one
 _LEAST_CHANGE = 2  # fold, for a cluster to serve as a target
@@ -82,7 +82,7 @@ def _ions(job: Job, stored: StoredResult, features: pd.DataFrame, matrix: Sample
     """An identified ion can be several features. The matrix does not tell their fractions, so they are read again."""
     ions, numbers = ions_of(features, matrix.values), ion_numbers(features)
     identified = np.bincount(numbers, features["sequence"].notna()) > 0
-    if fraction_places(design).any() and identified.any():
+    if Design(design).fraction_place.any() and identified.any():
         ions.values[identified] = read_ions(job.engine, stored, features[identified[numbers]], design, matrix.samples)
     return ions
 

@@ -18,7 +18,6 @@ from mslib.results.store import StoredResult, read_frames
 from mslib.spark.engine import Engine
 from mslib.stats.ions import ion_matrix, ion_numbers
 from mslib.stats.lfq import levels_by_key
-from mslib.steps.fractions import fraction_places
 
 _GROUPS_IN_A_TASK = 200  # about as many peptides as pay the overhead of a task
 
@@ -31,8 +30,8 @@ def read_ions(
     read = partial(_read_cells, pd.Index(features["feature_id"]), design.index)
     small = fits_driver(size, "bytes of tables read")
     cells = pd.concat(engine.map("Reading ions", read, stored.block_paths("mastermap"), on_driver=small))
-    of_runs = pd.Index(samples).get_indexer(Design(design).sample), fraction_places(design)
-    return ion_matrix(cells, ion_numbers(features), *of_runs)
+    runs = Design(design)
+    return ion_matrix(cells, ion_numbers(features), pd.Index(samples).get_indexer(runs.sample), runs.fraction_place)
 
 
 def _read_cells(feature_ids: pd.Index, runs: pd.Index, paths: list[str]) -> pd.DataFrame:

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import mslib
+from mslib.io.samples.design import Design
 from mslib.pipelines.intensity_matrix import design_of, read_matrix
 from mslib.results.store import StoredResult
-from mslib.steps.fractions import SampleSum, fraction_places
+from mslib.stats.sample_sum import SampleSum
 from tests.pipelines.studies import link_precision_and_recall, small_study, with_ions, write_lists
 
 STUDY = small_study(runs=12, peptides=900, changed=0, absent=0)
@@ -85,4 +86,4 @@ def test_replicates_are_averaged_and_fractions_summed():
     ("labels", "places"), [(["F10", "F2", None, "F1"], [2, 1, -1, 0]), (["1", "1", None], [0, 0, 0])]
 )
 def test_fractions_are_numbered_in_their_natural_order(labels, places):
-    assert fraction_places(pd.DataFrame({"sample": "a", "fraction": labels})).tolist() == places
+    assert Design(pd.DataFrame({"sample": "a", "fraction": labels})).fraction_place.tolist() == places
