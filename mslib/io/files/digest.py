@@ -17,7 +17,6 @@ from mslib.io.files.streams import Tap, open_content, reading, tapped
 Value = TypeVar("Value")
 
 STILL_WRITTEN = "cannot be read: it is still being written"
-_READ_BYTES = 1 << 22  # empirical; affects only speed and memory
 _ATTEMPTS = 2  # a copy may just have ended; one that goes on is not waited for
 
 
@@ -64,8 +63,7 @@ def begins_with(path: str, length: int, digest: str) -> bool:
     """Whether the first so many bytes of a file's content have this digest."""
     tap = Tap()
     with suppress(InputError), open_content(path) as stream:
-        while tap.length < length and not tap.is_complete:
-            tap.read(stream, min(length - tap.length, _READ_BYTES))
+        tap.read_up_to(stream, length)
     return tap.hash.hexdigest() == digest
 
 

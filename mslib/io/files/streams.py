@@ -71,6 +71,10 @@ class Tap:
             self.is_complete |= size is None or size < 0 or (size > 0 and not content)
         return content
 
+    def read_up_to(self, stream: BinaryIO, length: int) -> None:
+        while self.length < length and not self.is_complete:
+            self.read(stream, min(length - self.length, _READ_BYTES))
+
     def finish(self, stream: BinaryIO) -> None:
         stream.seek(self.length)
         while not self.is_complete:
