@@ -17,7 +17,7 @@ import pyspark
 from measure import CHECKOUT, MSLIB, manifest, measure, print_costs
 from studies import make_study, parser_for, run_mslib, some_runs
 
-from mslib.io.ids.peptidoform import PROTON
+from mslib.mz import PROTON
 from mslib.spark.embedded.java import choose_java
 
 # The command line, which also prints the size of the largest message to or from the server.

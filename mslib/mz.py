@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+PROTON = 1.007276467  # Da
 REFERENCE_MZ = 500.0  # where tolerances in ppm and in Da are compared; a convention, in the middle of a usual scan
+CHANNEL_COLUMNS = ["polarity", "faims_cv"]
 # A FAIMS voltage is coded in tenths of a volt. The offset keeps the code positive down to -500 V, as 0 means none.
 _FAIMS_STEPS_PER_VOLT, _FAIMS_OFFSET = 10, 5000
 

@@ -7,9 +7,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any, get_args
 
-from mslib._resources import resource
 from mslib.errors import UsageError
-from mslib.params.resolve import as_settings, describe, preset_names, resolve
+from mslib.params.resolve import as_settings, describe, preset_names, preset_text, resolve
 
 JOBS = ("lcms", "pda", "screen", "maldi", "profile", "classify", "merge")
 
@@ -37,7 +36,7 @@ def preset_rows(job: str) -> list[tuple[str, str]]:
     for name in preset_names():
         with suppress(UsageError):
             resolve(params_of(job), name)
-            purpose = (resource("conf") / "presets" / f"{name}.toml").read_text("utf-8").splitlines()[0]
+            purpose = preset_text(name).splitlines()[0]
             rows.append((name, purpose.lstrip("# ")))
     return rows
 

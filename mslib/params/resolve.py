@@ -97,10 +97,14 @@ def preset_names() -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in (resource("conf") / "presets").iterdir())
 
 
-def _read_preset(name: str) -> dict[str, Any]:
+def preset_text(name: str) -> str:
     if name not in preset_names():
         raise UsageError(f"there is no preset '{name}'{suggestion(name, preset_names())}")
-    return tomllib.loads((resource("conf") / "presets" / f"{name}.toml").read_text("utf-8"))
+    return (resource("conf") / "presets" / f"{name}.toml").read_text("utf-8")
+
+
+def _read_preset(name: str) -> dict[str, Any]:
+    return tomllib.loads(preset_text(name))
 
 
 def _flatten(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -5,15 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib.mz import PROTON
 from mslib.params.base import Tolerance
-
-_PROTON = 1.007276467  # Da
 
 
 def neutral_masses(features: pd.DataFrame) -> np.ndarray:
     """NaN where the charge is unknown."""
     charge = _signed_charges(features)
-    return np.where(charge != 0, features["mz"].to_numpy(float) * np.abs(charge) - charge * _PROTON, np.nan)
+    return np.where(charge != 0, features["mz"].to_numpy(float) * np.abs(charge) - charge * PROTON, np.nan)
 
 
 def _signed_charges(features: pd.DataFrame) -> np.ndarray:

@@ -9,9 +9,10 @@ from math import isnan
 import numpy as np
 
 from mslib.io.ids.columns import charges, flags, listed, numbers, probabilities, scans, text, voltages
-from mslib.io.ids.peptidoform import PROTON, Modification, shift_of
+from mslib.io.ids.peptidoform import Modification, shift_of
 from mslib.io.ids.psm import Confidence, Match
 from mslib.io.tables.table import Table
+from mslib.mz import PROTON
 
 _MODIFICATION = re.compile(r"(?:[A-Z](\d+)|([NC])-Term(?:\(Prot\))?)\((.+)\)", re.IGNORECASE)
 _MET_LOSS = "Met-loss"

@@ -16,12 +16,13 @@ from mslib.io.files import names
 from mslib.io.files.streams import read_content, read_head, reading
 from mslib.io.ids import discoverer, idxml, metamorpheus, mzidentml, mztab, pepxml, percolator, search_tables
 from mslib.io.ids.fdr import Evidence, choose_rule, q_values_of, scores_of, trusted, without_decoy_proteins
-from mslib.io.ids.peptidoform import PROTON, alkylated, peptidoform
+from mslib.io.ids.peptidoform import alkylated, peptidoform
 from mslib.io.ids.psm import Confidence, Match
 from mslib.io.tables.delimited import WHOLE, Span, read_header, table_pieces, table_spans
 from mslib.io.tables.layout import to_utf8
 from mslib.io.tables.table import Table, find_column
 from mslib.io.xml.xml_scan import root_name
+from mslib.mz import PROTON
 from mslib.params.ids import IdsParams
 
 _ROOTS = {"msms_pipeline_analysis": "pepXML", "MzIdentML": "mzIdentML", "IdXML": "idXML"}

@@ -10,7 +10,6 @@ from itertools import repeat
 from typing import NamedTuple
 
 # Monoisotopic masses in Da.
-PROTON = 1.007276467
 HYDROGEN = 1.007825032
 WATER = 18.010564684
 RESIDUES = {

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from math import nan
 from typing import Any
 
-from mslib.io.ids.peptidoform import PROTON, Modification, shift_from_total
+from mslib.io.ids.peptidoform import Modification, shift_from_total
 from mslib.io.ids.psm import Match, confidence_of, named_values, number, whole
 from mslib.io.xml.xml_tree import elements
+from mslib.mz import PROTON
 
 
 def read(path: str) -> Iterator[Match]:

@@ -8,7 +8,8 @@ from functools import lru_cache
 from math import isnan, nan
 from typing import Any, NamedTuple
 
-from mslib.io.ids.peptidoform import PROTON, Modification
+from mslib.io.ids.peptidoform import Modification
+from mslib.mz import PROTON
 
 _MAX_EXACT_INTEGER = 1e15  # float64 holds whole numbers exactly up to 2^53, which is 9e15
 

@@ -16,11 +16,10 @@ from mslib.align.gap_fill import fill_seeds
 from mslib.align.rt.warp import Warp
 from mslib.align.seeds import MassScale, number_new
 from mslib.chromatogram.targeted.run_maps import RunMaps
-from mslib.mz import channel
+from mslib.mz import CHANNEL_COLUMNS, channel
 from mslib.params.base import Tolerance
 from mslib.params.mastermap import FillParams
 
-_CHANNEL = ["polarity", "faims_cv"]
 _NO_TIME = -1e9  # far from any other, so that the entries without a time are grouped among themselves
 
 
@@ -62,7 +61,7 @@ def planned_features(ions: pd.DataFrame, channels: pd.DataFrame) -> pd.DataFrame
     usual = Tolerance(1e6 * float((ions["mz_tolerance"] / ions["mz"]).median()), "ppm")
     places = ions.assign(rt_aligned=ions["rt"].fillna(_NO_TIME))
     number = number_new(places, np.arange(len(ions)), usual, float(ions["rt_tolerance"].median())).astype(int)
-    features = ions.groupby(number)[["charge", *_CHANNEL]].first()
+    features = ions.groupby(number)[["charge", *CHANNEL_COLUMNS]].first()
     for axis, reach in (("mz", "mz_tolerance"), ("rt", "rt_window")):
         low = (ions[axis] - ions[f"{axis}_tolerance"]).groupby(number).min()
         high = (ions[axis] + ions[f"{axis}_tolerance"]).groupby(number).max()

@@ -15,6 +15,7 @@ import pandas as pd
 
 from mslib._wording import counted, some
 from mslib.io.files.discover import InputFile
+from mslib.mz import CHANNEL_COLUMNS
 from mslib.params.ms2 import FIRST_ID_WITH_SPECTRA
 from mslib.pipelines.cache import Outcome
 from mslib.pipelines.mastermap.existing import ExistingMap
@@ -146,7 +147,7 @@ def _values(plan: _Plan, block: int) -> pd.DataFrame:
     mastermap, consensus = plan.blocks[block]
     values = read_frames(mastermap, ["feature_id", "run", "mz_observed", "rt", "rt_start", "rt_end", "filled"])
     values = values.rename(columns={"mz_observed": "feature_mz", "rt": "feature_rt"})
-    channels = read_frames(consensus).set_index("feature_id").reindex(columns=["polarity", "faims_cv"])
+    channels = read_frames(consensus).set_index("feature_id").reindex(columns=CHANNEL_COLUMNS)
     values = values.assign(run=plan.runs.get_indexer(values["run"])).join(channels, "feature_id")
     return values.sort_values(["filled", "feature_id"])
 
