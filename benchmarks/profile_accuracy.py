@@ -1,4 +1,4 @@
-"""The accuracy of `lcms --ids` and `profile`, as in docs/profile.md: on the yardstick's study and on the BSA runs."""
+"""The figures of docs/identifications.md and docs/profile.md: on the yardstick's study and on the BSA runs."""
 
 import numpy as np
 import pandas as pd

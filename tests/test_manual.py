@@ -28,6 +28,7 @@ INPUTS = {
     "detection.md": manual_inputs.raw_runs,
     "export.md": manual_inputs.lcms_result,
     "growing.md": manual_inputs.growing_cohort,
+    "identifications.md": manual_inputs.searched_runs,
     "inputs.md": manual_inputs.one_run,
     "lcms.md": manual_inputs.raw_runs,
     "maldi.md": manual_inputs.image,
