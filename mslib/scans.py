@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,29 @@ class Scan(NamedTuple):
     series: Series = Series()
 
 
+class ScanSummary(NamedTuple):
+    """One value for each scan. An empty scan's least values are infinite, and its greatest are 0."""
+
+    ion_current: np.ndarray  # the sum of its intensities
+    weakest: np.ndarray
+    strongest: np.ndarray
+    lowest_mz: np.ndarray
+    highest_mz: np.ndarray
+
+    @classmethod
+    def of_empty(cls, scans: int) -> ScanSummary:
+        return cls(*(np.full(scans, value) for value in (0.0, np.inf, 0.0, np.inf, 0.0)))
+
+    def include(self, first: int, more: ScanSummary) -> None:
+        """Take in further points of the scans from `first` on."""
+        for own, other, join in zip(self, more, (np.add, np.minimum, np.maximum, np.minimum, np.maximum)):
+            own[first : first + len(other)] = join(own[first : first + len(other)], other)
+
+    @property
+    def mz_range(self) -> Window:
+        return float(self.lowest_mz.min()), float(self.highest_mz.max())
+
+
 @dataclass(frozen=True)
 class PeakMap:
     """The centroids of one series in time order. Scan `i` is `offsets[i]:offsets[i + 1]`, m/z ascending."""
@@ -47,11 +71,24 @@ class PeakMap:
         points = slice(self.offsets[index], self.offsets[index + 1])
         return self.mz[points], self.intensity[points]
 
-    def ion_current(self) -> np.ndarray:
-        """The sum of each scan's intensities."""
-        total, filled = np.zeros(len(self.rt)), np.diff(self.offsets) > 0
-        total[filled] = np.add.reduceat(self.intensity, self.offsets[:-1][filled], dtype=np.float64)
-        return total
+    @property
+    def size(self) -> int:
+        return len(self.mz)
+
+    @cached_property
+    def summary(self) -> ScanSummary:
+        summary, filled = ScanSummary.of_empty(len(self.rt)), np.diff(self.offsets) > 0
+        starts = self.offsets[:-1][filled]
+        summary.ion_current[filled] = np.add.reduceat(self.intensity, starts, dtype=np.float64)
+        summary.weakest[filled] = np.minimum.reduceat(self.intensity, starts)
+        summary.strongest[filled] = np.maximum.reduceat(self.intensity, starts)
+        summary.lowest_mz[filled], summary.highest_mz[filled] = self.mz[starts], self.mz[self.offsets[1:][filled] - 1]
+        return summary
+
+    def scan_range(self, start: int, stop: int) -> PeakMap:
+        """Some consecutive scans, without a copy of their points."""
+        offsets, points = self.offsets[start : stop + 1], slice(self.offsets[start], self.offsets[stop])
+        return PeakMap(self.rt[start:stop], offsets - offsets[0], self.mz[points], self.intensity[points], self.series)
 
     def select_scans(self, scans: np.ndarray) -> PeakMap:
         points = ranges(self.offsets[scans], self.offsets[scans + 1])

@@ -10,12 +10,12 @@ from mslib.align.link.fdr import posterior_errors, q_values
 from mslib.align.rt.drift_search import DECOY_SHIFT
 from mslib.align.rt.warp import Warp
 from mslib.align.seeds import MassScale
+from mslib.chromatogram.spool import Centroids
 from mslib.chromatogram.targeted.extraction import COLUMNS, MIN_SCORE, extract_ions
 from mslib.chromatogram.targeted.run_maps import RunMaps
 from mslib.chromatogram.targeted.seeding import APEX_REACH, NONE, extract_seeds
 from mslib.mz import channel
 from mslib.params.base import Tolerance
-from mslib.scans import PeakMap
 
 NO_SIGNAL, REJECTED, OUTSIDE, RUN_FAILED, NOT_ATTEMPTED, BELOW_THRESHOLD, IN_ANOTHER_ROW = range(7)
 REASONS = (
@@ -115,7 +115,7 @@ def threshold(scores: np.ndarray, decoys: np.ndarray, fdr: float) -> float:
     return float(distinct[passing].min(initial=np.inf))
 
 
-def _decoys(targets: pd.DataFrame, window: float, peaks: PeakMap) -> pd.DataFrame:
+def _decoys(targets: pd.DataFrame, window: float, peaks: Centroids) -> pd.DataFrame:
     """A decoy for each target, at a position where its ion is not.
 
     An isotope envelope is mimicked by other analytes, so its decoy has a shifted m/z at the same time. A single peak is
@@ -127,7 +127,7 @@ def _decoys(targets: pd.DataFrame, window: float, peaks: PeakMap) -> pd.DataFram
     earlier = rt - _DECOY_WINDOWS * window - _DECOY_PEAK_WIDTHS * fwhm
     in_time = (targets["charge"].to_numpy() == 0) & (earlier >= peaks.rt[0])
     # Above an ion lie its own isotopes and adducts, so the decoy goes there only at the edge of the scan.
-    shifted = np.where(mz - DECOY_SHIFT < peaks.mz.min(), mz + 2 * DECOY_SHIFT, mz - DECOY_SHIFT)
+    shifted = np.where(mz - DECOY_SHIFT < peaks.summary.mz_range[0], mz + 2 * DECOY_SHIFT, mz - DECOY_SHIFT)
     return targets.assign(mz=np.where(in_time, mz, shifted), rt=np.where(in_time, earlier, rt))
 
 

@@ -54,6 +54,10 @@ class Traces(NamedTuple):
     start: np.ndarray  # int64
     points: np.ndarray  # uint32, indices into the PeakMap
 
+    def between(self, low: float, high: float) -> Traces:
+        own = slice(*np.searchsorted(self.mz, [low, high]))
+        return Traces(self.mz[own], self.height[own], self.size[own], self.start[own], self.points)
+
 
 class _Open(NamedTuple):
     """The open traces, indexed by m/z in cells so wide that a centroid's trace is in its own cell or an adjacent

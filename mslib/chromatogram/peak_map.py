@@ -10,16 +10,17 @@ import numpy as np
 from mslib._jit import bare_kernel
 from mslib.chromatogram.instrument.dropouts import without_dropouts
 from mslib.chromatogram.instrument.scan_layout import split_into_kinds
+from mslib.chromatogram.spool import TILE_POINTS, Centroids, Spool
 from mslib.scans import PeakMap, Scan, Series, Window
 from mslib.spectrum.centroid import centroid, profile_share
 
 # The summed evidence, up to half a unit for each point, that settles whether a series is profile data. Empirical: more
 # is safer against a few odd scans, and tests more of them.
 DECISIVE_EVIDENCE = 10_000
-_LARGEST_BLOCK = 1 << 23  # points; blocks this large go back to the system when they are freed
+MOST_IN_MEMORY = 4_000_000  # centroids of one polarity and voltage; more go to a file
 
 
-def build_peak_maps(scans: Iterable[Scan], notes: Counter[str] | None = None) -> list[PeakMap]:
+def build_peak_maps(scans: Iterable[Scan], notes: Counter[str] | None = None) -> list[Centroids]:
     """Centroid the scans as they stream by. The maps come in order of polarity (positive first), voltage and window."""
     notes, streams = Counter() if notes is None else notes, dict[Series, _Stream]()
     for scan in scans:
@@ -31,37 +32,16 @@ def build_peak_maps(scans: Iterable[Scan], notes: Counter[str] | None = None) ->
     return sorted(maps, key=lambda m: (-m.series.polarity, m.series.faims_cv or 0.0, m.series.window or (0.0, 0.0)))
 
 
-class _Column:
-    """Values that arrive in pieces, never held twice. Large arrays get large pages, which a bytearray does not."""
-
-    def __init__(self, dtype: type) -> None:
-        self._blocks: list[np.ndarray] = [np.empty(0, dtype)]
-        self._filled = 0  # of the last block
-
-    def extend(self, values: np.ndarray) -> None:
-        block = self._blocks[-1]
-        if self._filled + len(values) > len(block):
-            size = max(min(8 * len(block), _LARGEST_BLOCK), 4 * len(values))
-            self._blocks[-1:] = block[: self._filled], (block := np.empty(size, block.dtype))
-            self._filled = 0
-        block[self._filled : self._filled + len(values)] = values
-        self._filled += len(values)
-
-    def take(self) -> np.ndarray:
-        self._blocks[-1] = self._blocks[-1][: self._filled]
-        whole = np.empty(stop := sum(map(len, self._blocks)), self._blocks[0].dtype)
-        while self._blocks:
-            block = self._blocks.pop()
-            whole[stop - len(block) : stop], stop = block, stop - len(block)
-        return whole
-
-
 class _Stream:
     """The centroids of one polarity and voltage."""
 
     def __init__(self, series: Series) -> None:
         self.series = series
-        self.mz, self.intensity = _Column(np.float64), _Column(np.float32)
+        # Only what is written takes memory.
+        self.mz, self.intensity = np.empty(MOST_IN_MEMORY, np.float64), np.empty(MOST_IN_MEMORY, np.float32)
+        self.held = 0  # points in those
+        self.spool: Spool | None = None
+        self.spooled = 0  # scans
         self.rt: list[float] = []
         self.sizes: list[int] = []
         self.labels: list[Series] = []
@@ -79,11 +59,26 @@ class _Stream:
         if has_nonpositive:
             positive = (intensity > 0) & (mz > 0)
             mz, intensity = mz[positive], intensity[positive]
-        self.mz.extend(mz)
-        self.intensity.extend(intensity)
+        if self.held + len(mz) > len(self.mz):
+            self._spill(max(TILE_POINTS, len(mz)))
+        points = slice(self.held, self.held + len(mz))
+        self.mz[points], self.intensity[points], self.held = mz, intensity, points.stop
         self.rt.append(scan.rt)
         self.sizes.append(len(mz))
         self.labels.append(scan.series)
+
+    def _in_memory(self) -> PeakMap:
+        rt, offsets = np.array(self.rt[self.spooled :], np.float64), np.cumsum([0, *self.sizes[self.spooled :]])
+        return PeakMap(rt, offsets, self.mz[: self.held], self.intensity[: self.held], self.series)
+
+    def _spill(self, room: int) -> Spool:
+        """Move the points to the file, and make room for so many."""
+        self.spool = self.spool or Spool()
+        self.spool.add(self.spooled, self._in_memory())
+        self.held, self.spooled = 0, len(self.rt)
+        if len(self.mz) != room:
+            self.mz, self.intensity = np.empty(room, np.float64), np.empty(room, np.float32)
+        return self.spool
 
     def _is_profile(self, mz: np.ndarray, intensity: np.ndarray, window: Window | None) -> bool:
         # The evidence is summed over the scans so far, because one sparse scan is inconclusive.
@@ -91,9 +86,8 @@ class _Stream:
             self.profile_evidence[window] += round((profile_share(mz, intensity) - 0.5) * len(mz))
         return len(mz) > 0 and self.profile_evidence[window] > 0
 
-    def peak_maps(self, notes: Counter[str]) -> list[PeakMap]:
-        offsets = np.concatenate([[0], np.cumsum(self.sizes)]).astype(np.int64)
-        whole = PeakMap(np.array(self.rt, np.float64), offsets, self.mz.take(), self.intensity.take(), self.series)
+    def peak_maps(self, notes: Counter[str]) -> list[Centroids]:
+        whole = self._spill(0).as_map(np.array(self.rt, np.float64), self.series) if self.spool else self._in_memory()
         order = np.argsort(whole.rt, kind="stable")
         whole = whole if np.all(np.diff(order) > 0) else whole.select_scans(order)
         kinds = split_into_kinds(whole, [self.labels[scan] for scan in order], notes)

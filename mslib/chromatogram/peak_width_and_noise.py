@@ -10,6 +10,7 @@ from mslib._arrays import order_by
 from mslib._jit import inline_kernel, kernel
 from mslib.chromatogram.instrument.mass_precision import MEDIAN_DEVIATION, fit_shot_noise
 from mslib.chromatogram.mass_traces import MIN_TRACE_POINTS, Traces, scans_of, trace_points
+from mslib.chromatogram.spool import Centroids
 from mslib.scans import PeakMap
 
 # All of these values are empirical. The sample sizes trade time against the steadiness of the estimates.
@@ -42,7 +43,7 @@ def crossing_time(rt: float, intensity: float, other_rt: float, other_intensity:
     return rt - (rt - other_rt) * (intensity - height) / (intensity - other_intensity)
 
 
-def scan_interval(peaks: PeakMap) -> float:
+def scan_interval(peaks: Centroids) -> float:
     """The mean time between scans in seconds, leaving out long pauses."""
     steps = np.diff(peaks.rt)
     steps = steps[steps > 0]

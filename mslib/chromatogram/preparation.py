@@ -10,13 +10,14 @@ from mslib.chromatogram.instrument.mass_precision import estimate_mass_precision
 from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.instrument.noise_level import estimate_noise_level
 from mslib.chromatogram.instrument.saturation import find_ceiling, restore_clipped
+from mslib.chromatogram.slices import transformed
+from mslib.chromatogram.spool import Centroids
 from mslib.params.base import Tolerance
 from mslib.params.screen import ScreenParams
-from mslib.scans import PeakMap
 
 
 class Prepared(NamedTuple):
-    peaks: PeakMap
+    peaks: Centroids
     scatter: MassPrecision
     measured: MassPrecision  # the run's own precision, which differs from `scatter` if a tolerance was given
     noise_level: float  # the centroids up to it were dropped; 0 if the instrument had applied a threshold
@@ -24,7 +25,7 @@ class Prepared(NamedTuple):
 
 
 def prepare_peak_map(
-    peaks: PeakMap,
+    peaks: Centroids,
     tolerance: Tolerance | None = None,
     noise_level: float | None = None,
     screen: ScreenParams | None = None,
@@ -34,7 +35,7 @@ def prepare_peak_map(
     if noise_level is None:
         noise_level = estimate_noise_level(peaks, measured)
     if noise_level:
-        peaks = peaks.select_points(peaks.intensity > noise_level)
+        peaks = transformed(peaks, lambda part: part.select_points(part.intensity > noise_level), 0.0)
         measured = estimate_mass_precision(peaks)
     scatter = estimate_mass_precision(peaks, tolerance) if tolerance else measured
     ceiling = find_ceiling(peaks)

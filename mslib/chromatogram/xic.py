@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mslib._jit import kernel
+from mslib.chromatogram.slices import stretches
+from mslib.chromatogram.spool import Centroids
 from mslib.params.base import Tolerance
 from mslib.scans import PeakMap
 
@@ -178,8 +180,12 @@ def _group_segments(mz: np.ndarray, width: np.ndarray, strongest_first: np.ndarr
                 j += 1
 
 
-def extract_xic(peaks: PeakMap, mzs: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def extract_xic(peaks: Centroids, mzs: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """For each scan, the summed intensity within `widths` of any of the `mzs`."""
+    return np.concatenate([np.zeros(0), *(_summed_near(it, mzs, widths) for it in stretches(peaks))])
+
+
+def _summed_near(peaks: PeakMap, mzs: np.ndarray, widths: np.ndarray) -> np.ndarray:
     near = np.zeros(len(peaks.mz), bool)
     for mz, width in zip(mzs, widths):
         near |= np.abs(peaks.mz - mz) <= width

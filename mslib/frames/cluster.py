@@ -121,8 +121,9 @@ def _joined(peaks: DataFrame, members: DataFrame) -> DataFrame:
 def _extract(params: PdaParams, screen: bool, run: str, rows: pd.DataFrame) -> tuple[RunSummary, pd.DataFrame]:
     data = run_of(run_table(rows), notes := Counter[str]())
     log_notes(run, notes)
-    centroids, apexes, summary = extract(data, params.extraction, params.screen if screen else None)
-    return RunSummary(summary, as_landmarks(apexes, params.align.landmarks)), centroids
+    centroids = list[pd.DataFrame]()
+    apexes, summary = extract(data, params.extraction, params.screen if screen else None, centroids.append)
+    return RunSummary(summary, as_landmarks(apexes, params.align.landmarks)), pd.concat(centroids)
 
 
 class _Made(NamedTuple):

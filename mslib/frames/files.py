@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mslib.chromatogram.spool import Centroids, tile_edges
 from mslib.errors import InputError, UsageError
 from mslib.frames.rows import as_lists, as_rows, log_notes, mz_block, schema_of
 from mslib.io.features.feature_lists import sniff
@@ -21,7 +22,7 @@ from mslib.io.maldi.discover import SpectrumSource, find_sources, list_spots, ru
 from mslib.io.maldi.spots import Spot
 from mslib.io.raw.runs import read_spectra, why_no_ms1
 from mslib.io.raw.tabular import series_cells
-from mslib.scans import PeakMap, Series
+from mslib.scans import Series
 from mslib.spark.udf import BATCH_BYTES
 from mslib.steps.read_run import read_run
 
@@ -117,12 +118,11 @@ def peak_rows(file: InputFile) -> Iterator[pa.Table]:
         yield from _centroid_rows({"run": file.run, "series": series, **series_cells(peaks.series)}, peaks)
 
 
-def _centroid_rows(labels: dict[str, Any], peaks: PeakMap) -> Iterator[pa.Table]:
+def _centroid_rows(labels: dict[str, Any], peaks: Centroids) -> Iterator[pa.Table]:
     # The scans that a dropout took are counted, so that it shows as a gap in `scan`.
-    numbers = np.arange(len(peaks.rt)) + np.searchsorted(peaks.dropouts, peaks.rt)
-    for start in range(0, len(peaks.mz), _POINTS_AT_ONCE):
-        points = slice(start, start + _POINTS_AT_ONCE)
-        mz = peaks.mz[points]
-        scan = np.searchsorted(peaks.offsets, np.arange(start, start + len(mz)), "right") - 1
-        columns = {"rt": peaks.rt[scan], "mz": mz, "intensity": peaks.intensity[points], "scan": numbers[scan]}
-        yield as_rows(schema_of("peaks"), len(mz), labels | columns | {"mz_block": mz_block(mz)})
+    numbers, edges = np.arange(len(peaks.rt)) + np.searchsorted(peaks.dropouts, peaks.rt), tile_edges(peaks.offsets)
+    for start, stop in zip(edges, edges[1:]):
+        piece = peaks.scan_range(start, stop)
+        scan = np.repeat(np.arange(start, stop), np.diff(piece.offsets))
+        columns = {"rt": peaks.rt[scan], "mz": piece.mz, "intensity": piece.intensity, "scan": numbers[scan]}
+        yield as_rows(schema_of("peaks"), piece.size, labels | columns | {"mz_block": mz_block(piece.mz)})

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from mslib.chromatogram.screening import mqi
 from mslib.chromatogram.screening.diagnostics import diagnose
+from mslib.chromatogram.slices import in_memory
 from mslib.frames.rows import (
     as_lists,
     as_rows,
@@ -63,10 +64,11 @@ def _screen_run(params: ScreenParams, run: str, rows: Table) -> pa.Table:
     notes, schema = Counter[str](), schema_of("chromatograms")
     tables = [schema.empty_table()]
     for series, recorded in enumerate(peak_maps_of(rows, notes)):
-        raw, noise, _ = build_series(recorded, params, notes)
+        built, _ = build_series(in_memory(recorded), params, notes)
+        raw = built.owned_by(built.slices[0])
         if not len(raw.mz):
             continue
-        screened = mqi.screen_chromatograms(raw, noise, params)
+        screened = mqi.screen_chromatograms(raw, built.noise, params)
         judged, _ = judge_series(screened.measures, len(raw.rt), series, sum(map(len, tables)), params)
         columns = {name: it.to_numpy() for name, it in chromatogram_rows(judged, raw, screened.intensity).items()}
         points = {"scan": raw.scan, "rt": raw.rt[raw.scan], "intensity": raw.intensity}

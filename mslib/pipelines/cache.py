@@ -18,6 +18,7 @@ from mslib.spark.engine import Engine
 
 Item = TypeVar("Item")
 Work = Callable[[Item, str], dict[str, Any]]
+POSTPONED = "postponed"  # a summary with this key is not kept, so that a later `map` finishes the entry
 
 
 def fingerprint(*parts: object) -> str:
@@ -90,5 +91,6 @@ def _make_entry(work: Work[Item], task: tuple[Item, str]) -> dict[str, Any] | In
         summary = plain(work(item, stem))
     except InputError as error:
         return error
-    write_json(f"{stem}.json", summary)  # last, so that it vouches for the entry's other files
+    if POSTPONED not in summary:
+        write_json(f"{stem}.json", summary)  # last, so that it vouches for the entry's other files
     return summary

@@ -32,6 +32,8 @@ class ResultView(Protocol):
         self, table: str, columns: Sequence[str] | None = None, numbers: Iterable[int] | None = None
     ) -> Iterator[pd.DataFrame]: ...
 
+    def pieces(self, table: str, columns: Sequence[str], number: int) -> Iterator[pd.DataFrame]: ...
+
 
 @dataclass(frozen=True)
 class Plot:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import re
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -31,13 +32,36 @@ _STAGING = f"{WORK}/staging"
 _SCRATCH = f"{WORK}/scratch"
 _JOURNAL = f"{WORK}/commit.json"
 _PART = re.compile(r"[^/]+/part-(\d+)(?:-(\d+))?\.parquet")  # its block, and its layer if that is not the first
+# An intermediate frame is mostly floats, which hardly shrink, and no reader skips rows by their statistics.
+_INTERMEDIATE: dict[str, Any] = {"compression": "none", "write_statistics": False}
 
 
 def write_parquet(path: str, table: pa.Table, **options: Any) -> None:
-    text_columns = [it.name for it in table.schema if pa.types.is_string(it.type)]
     content = pa.BufferOutputStream()
-    pq.write_table(table, content, use_dictionary=text_columns, **options)
+    pq.write_table(table, content, use_dictionary=_text_columns(table), **options)
     fs.write_bytes(path, content.getvalue())
+
+
+@contextmanager
+def _parquet_in_pieces(
+    path: str, convert: Callable[[pd.DataFrame], pa.Table], **options: Any
+) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """A function that appends rows to a file which is too large to hold. It has to be called at least once."""
+    with fs.open_write(path) as stream, ExitStack() as stack:
+        writers: list[pq.ParquetWriter] = []
+
+        def append(frame: pd.DataFrame) -> None:
+            table = convert(frame)
+            if not writers:
+                writer = pq.ParquetWriter(stream, table.schema, use_dictionary=_text_columns(table), **options)
+                writers.append(stack.enter_context(writer))
+            writers[0].write_table(table)
+
+        yield append
+
+
+def _text_columns(table: pa.Table) -> list[str]:
+    return [it.name for it in table.schema if pa.types.is_string(it.type)]
 
 
 @contextmanager
@@ -58,10 +82,35 @@ def read_parquet(path: str, columns: Sequence[str] | None = None, **options: Any
 
 
 @retried
+def read_row_range(path: str, start: int, stop: int) -> pa.Table:
+    """Only the row groups that have these rows are read."""
+    with _open_parquet(path) as file:
+        starts = _group_starts(file)
+        groups = np.flatnonzero((starts[1:] > start) & (starts[:-1] < stop))
+        return file.read_row_groups(groups.tolist(), use_threads=False).slice(start - starts[groups[0]], stop - start)
+
+
+@retried
+def _row_groups(path: str) -> int:
+    with _open_parquet(path) as file:
+        return file.num_row_groups
+
+
+@retried
+def _read_row_group(path: str, group: int, columns: Sequence[str]) -> pa.Table:
+    with _open_parquet(path) as file:
+        return file.read_row_group(group, columns, use_threads=False)
+
+
+def _group_starts(file: pq.ParquetFile) -> np.ndarray:
+    return np.cumsum([0, *(file.metadata.row_group(it).num_rows for it in range(file.num_row_groups))])
+
+
+@retried
 def read_rows(path: str, places: np.ndarray) -> pd.DataFrame:
     """The rows at these places, in that order. Only their row groups are read, one at a time."""
     with _open_parquet(path) as file:
-        starts = np.cumsum([0, *(file.metadata.row_group(it).num_rows for it in range(file.num_row_groups))])
+        starts = _group_starts(file)
         group = np.searchsorted(starts, places, "right") - 1
         pieces = [
             file.read_row_group(it, use_threads=False).take(places[group == it] - starts[it]) for it in np.unique(group)
@@ -88,9 +137,15 @@ def read_schema(path: str) -> pa.Schema:
 
 def write_frame(path: str, frame: pd.DataFrame) -> None:
     """Keep an intermediate frame, which has no schema."""
-    # It is mostly floats, which hardly shrink, and no reader skips rows by their statistics.
-    table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
-    write_parquet(path, table, compression="none", write_statistics=False)
+    write_parquet(path, _as_table(frame), **_INTERMEDIATE)
+
+
+def write_frame_in_pieces(path: str) -> AbstractContextManager[Callable[[pd.DataFrame], None]]:
+    return _parquet_in_pieces(path, _as_table, **_INTERMEDIATE)
+
+
+def _as_table(frame: pd.DataFrame) -> pa.Table:
+    return pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
 
 
 def read_frame(path: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
@@ -184,6 +239,12 @@ class StoredResult:
         blocks = self.block_paths(table)
         return (read_frames(blocks[at], columns) for at in (range(len(blocks)) if numbers is None else numbers))
 
+    def pieces(self, table: str, columns: Sequence[str], number: int) -> Iterator[pd.DataFrame]:
+        """One block of a table that may be too large to hold, a row group at a time."""
+        for path in self.block_paths(table)[number]:
+            for group in range(_row_groups(path)):
+                yield _read_row_group(path, group, columns).to_pandas(use_threads=False)
+
     def read(self, table: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         return pa.concat_tables(read_parquet(path, columns) for path in self.part_paths(table)).to_pandas()
 
@@ -242,6 +303,10 @@ class Draft:
     def write(self, table: str, frame: pd.DataFrame, part: int = 0) -> None:
         """Write one part of a table. A retried task writes the same part again."""
         write_parquet(self.path(part_name(table, part)), conform(table, frame))
+
+    def write_in_pieces(self, table: str, part: int) -> AbstractContextManager[Callable[[pd.DataFrame], None]]:
+        """As `write`, through a function that takes some rows at a time."""
+        return _parquet_in_pieces(self.path(part_name(table, part)), partial(conform, table))
 
     def keep(self, names: Iterable[str]) -> None:
         """These files of the present result stay as they are. Tasks may call it."""

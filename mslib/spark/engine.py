@@ -38,6 +38,7 @@ _MOST_THREADS = 4  # each holds a block in the driver's memory
 # Bytes that Spark itself carries back, for one task and for a stage. Its default heap of 1 GB fails at about 140 MB.
 _LARGEST_ANSWER, _ALL_ANSWERS = 2 << 20, 32 << 20
 _TASKS_FOR_A_CORE = 4  # enough to balance their lengths
+_CORES_OF_A_CLUSTER = 32  # assumed, because Spark Connect does not tell, and a cluster may grow
 
 
 class Engine:
@@ -95,15 +96,25 @@ class Engine:
     def share(self, value: Value) -> Shared[Value]:
         return Shared(value, self.shelf)
 
+    def local_cores(self) -> int:
+        """Those on which tasks run if that is on this machine, and else 0. It starts no session."""
+        master = self.master or "local[*]"
+        if self._session is not None:
+            master = ""
+            with suppress(Exception):  # serverless compute hides it
+                master = self._session.conf.get("spark.master") or ""
+        if not (local := re.fullmatch(r"local(?:\[(\d+|\*).*)?", master)):
+            return 0
+        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return usable if local[1] == "*" else int(local[1] or 1)
+
+    def cores(self) -> int:
+        return self.local_cores() or _CORES_OF_A_CLUSTER
+
     def items_in_a_task(self, items: int) -> int:
         """For small items. A cluster may grow while a stage runs, so there each item has a task."""
-        master = ""
-        with suppress(Exception):  # serverless compute hides it
-            master = self.spark.conf.get("spark.master") or ""
-        if not (local := re.fullmatch(r"local(?:\[(\d+|\*).*)?", master)):
-            return 1
-        cores = (os.cpu_count() or 1) if local[1] == "*" else int(local[1] or 1)
-        return max(1, items // (_TASKS_FOR_A_CORE * cores))
+        self.start()
+        return max(1, items // (_TASKS_FOR_A_CORE * cores)) if (cores := self.local_cores()) else 1
 
     def map(
         self,

@@ -13,6 +13,9 @@ class InProcessEngine(Engine):
     def start(self, *modules: str) -> None:
         pass
 
+    def local_cores(self) -> int:
+        return 1
+
     def items_in_a_task(self, items: int) -> int:
         return 1
 

@@ -10,29 +10,34 @@ import pandas as pd
 from mslib._arrays import order_by
 from mslib.chromatogram.detect.features import detect_features
 from mslib.chromatogram.instrument.scan_layout import is_best_measured
+from mslib.chromatogram.spool import Centroids
 from mslib.params.detect import DetectParams
 from mslib.params.screen import ScreenParams
-from mslib.scans import PeakMap
 
 _KEPT = ["mz", "charge", "rt", "rt_start", "rt_end", "intensity", "polarity", "faims_cv", "saturated"]
 _KEPT_SHORT = ["fwhm", "isotope_ratio", "heavy_factor", "mz_error", "quality"]
 
 
 def detect_run(
-    peak_maps: Sequence[PeakMap], params: DetectParams, screen: ScreenParams | None
+    peak_maps: Sequence[Centroids], params: DetectParams, screen: ScreenParams | None
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """The features of all series of scans, and the estimates of the series that has most centroids."""
-    frames, estimates = [], []
-    for peaks in peak_maps:
-        found, estimated = detect_features(peaks, params, screen)
+    return join_series(peak_maps, [detect_features(peaks, params, screen) for peaks in peak_maps], params)
+
+
+def join_series(
+    peak_maps: Sequence[Centroids], detected: Sequence[tuple[pd.DataFrame, dict[str, float]]], params: DetectParams
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """What `detect_run` gives, from the features and estimates of each series."""
+    frames = []
+    for peaks, (found, _) in zip(peak_maps, detected):
         found = found[is_best_measured(peak_maps, peaks, found["mz"].to_numpy(), found["rt"].to_numpy())]
         faims_cv = np.nan if peaks.series.faims_cv is None else peaks.series.faims_cv
         frames.append(found.assign(polarity=np.int8(peaks.series.polarity), faims_cv=faims_cv))
-        estimates.append(estimated)
     features = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
     if params.envelope == "required":  # it is always 1 there, and would only take room
         features = features.drop(columns="heavy_factor")
-    return compact(features), estimates[np.argmax([len(peaks.mz) for peaks in peak_maps])]
+    return compact(features), detected[int(np.argmax([peaks.size for peaks in peak_maps]))][1]
 
 
 def compact(features: pd.DataFrame) -> pd.DataFrame:

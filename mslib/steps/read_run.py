@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from mslib.align.pda.extraction import lists_every_scan
 from mslib.chromatogram.peak_map import build_peak_maps
+from mslib.chromatogram.slices import in_memory
+from mslib.chromatogram.spool import Centroids
 from mslib.io.features.feature_lists import is_feature_list, read_features, tidy
 from mslib.io.features.feature_tables import runs_of
 from mslib.io.files.digest import Content, digest_of_arrays, read_at_rest, read_digested
@@ -21,9 +23,8 @@ from mslib.io.raw.record import Record
 from mslib.io.raw.runs import read_scans
 from mslib.io.tables.sources import heading_of, is_folder, is_from_a_dataframe
 from mslib.io.tables.table import Table
-from mslib.scans import PeakMap
 
-RunData: TypeAlias = list[PeakMap] | pd.DataFrame  # raw data, or the rows of a list
+RunData: TypeAlias = list[Centroids] | pd.DataFrame  # raw data, or the rows of a list
 LIST_OF_CENTROIDS = "rows taken for centroids and not features, as they have no charge and ions recur in every scan"
 
 
@@ -34,31 +35,33 @@ class MsnSink(Protocol):
     def add(self, record: Record) -> None: ...
 
 
-def read_peak_maps(path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None) -> list[PeakMap]:
+def read_peak_maps(
+    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decoders: int = 0
+) -> list[Centroids]:
     """A DataFrame's rows are taken for centroids here, even if they do not number their scans."""
     if not is_raw_run(path) and is_from_a_dataframe(holder(path)):
         return peak_maps_of(tabular.rows_of_run(path), notes)
     if msn:
         msn.clear()  # a file that changes meanwhile is read again
-    return build_peak_maps(read_scans(path, notes, take_msn=msn.add if msn else None), notes)
+    return build_peak_maps(read_scans(path, notes, take_msn=msn.add if msn else None, decoders=decoders), notes)
 
 
-def read_run(path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None) -> RunData:
-    return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes, msn)
+def read_run(path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decoders: int = 0) -> RunData:
+    return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes, msn, decoders)
 
 
 def read_identified(
-    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None
+    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decoders: int = 0
 ) -> tuple[RunData, Content]:
     """The run, and the digest by which it is known."""
     if _has_its_own_file(path):
-        run, content = read_digested(path, partial(read_run, path, notes, msn))
+        run, content = read_digested(path, partial(read_run, path, notes, msn, decoders))
         return cast(RunData, run), content
     run, entry = read_at_rest(holder(path), partial(read_run, path, notes))
     if isinstance(run, pd.DataFrame):  # Spark writes the rows in any order
         arrays = run.sort_values(["mz", "rt", "intensity"])[["mz", "rt", "intensity", "charge"]].to_numpy().T
     else:
-        arrays = [it for peaks in run for it in (peaks.rt, peaks.offsets, peaks.mz, peaks.intensity)]
+        arrays = [it for peaks in map(in_memory, run) for it in (peaks.rt, peaks.offsets, peaks.mz, peaks.intensity)]
     return run, Content(entry.size, entry.modified_ns, digest_of_arrays(arrays), entry.size)
 
 
@@ -71,7 +74,7 @@ def _has_its_own_file(path: str) -> bool:
     return holder(path) == path and not is_folder(path)
 
 
-def peak_maps_of(table: Table, notes: Counter[str] | None) -> list[PeakMap]:
+def peak_maps_of(table: Table, notes: Counter[str] | None) -> list[Centroids]:
     """`table` has the spectra or the centroids of one run."""
     return build_peak_maps(read_scans(table.path, notes, tabular.records_of(table)), notes)
 

@@ -14,6 +14,8 @@ from mslib.chromatogram.instrument.mass_precision import estimate_mass_precision
 from mslib.chromatogram.instrument.mz_error import TOLERANCE_SIGMAS, MassPrecision
 from mslib.chromatogram.mass_traces import Traces, find_traces, scans_of, trace_points
 from mslib.chromatogram.peak_width_and_noise import estimate_peak_width_and_noise, scan_interval
+from mslib.chromatogram.slices import Slice, plan_slices, sample_of
+from mslib.chromatogram.spool import BAND, Centroids
 from mslib.mz import REFERENCE_MZ
 from mslib.params.base import Tolerance
 from mslib.scans import PeakMap
@@ -39,14 +41,20 @@ class RunSurvey(NamedTuple):
     strong_peaks: pd.DataFrame  # `mz`, `rt` and `intensity` of the apexes that the run can be aligned by
 
 
-def survey(peaks: PeakMap, precision: MassPrecision | None = None) -> RunSurvey:
+def survey(peaks: Centroids, precision: MassPrecision | None = None) -> RunSurvey:
     """Estimate a run's m/z tolerance, peak width and landmarks. It must have centroids in at least two scans."""
     precision, interval = precision or estimate_mass_precision(peaks), scan_interval(peaks)
-    traces = find_traces(peaks, precision)
-    width = estimate_peak_width_and_noise(peaks, traces)[0] * interval
-    return RunSurvey(
-        Instrument(_tolerance(peaks, precision), width, interval), _strong_peaks(peaks, traces, width, interval)
-    )
+    sample = sample_of(peaks)
+    traces = find_traces(sample, precision)
+    width = estimate_peak_width_and_noise(sample, traces)[0] * interval
+    instrument, known = Instrument(_tolerance(sample, precision), width, interval), traces if sample is peaks else None
+    del sample, traces
+    found = [
+        _strong_peaks(part.read(peaks), part, known, precision, instrument) for part in plan_slices(peaks, BAND, BAND)
+    ]
+    lowest = np.sort(np.concatenate([heights for _, heights in found]))[-_SURVEYED_TRACES:].min(initial=np.inf)
+    apexes = pd.concat([it for it, _ in found])
+    return RunSurvey(instrument, apexes[apexes.pop("trace_height") >= lowest])
 
 
 def _tolerance(peaks: PeakMap, precision: MassPrecision) -> float:
@@ -59,16 +67,24 @@ def _tolerance(peaks: PeakMap, precision: MassPrecision) -> float:
     )
 
 
-def _strong_peaks(peaks: PeakMap, traces: Traces, width: float, interval: float) -> pd.DataFrame:
-    starts, points = trace_points(traces, order_by(-traces.height)[:_SURVEYED_TRACES])
+def _strong_peaks(
+    peaks: PeakMap, part: Slice, traces: Traces | None, precision: MassPrecision, instrument: Instrument
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The apexes of the slice's highest traces, and the heights of those traces."""
+    traces, (_, width, interval) = traces or find_traces(peaks, precision), instrument
+    own = np.flatnonzero(part.owns(traces.mz))
+    highest = own[order_by(-traces.height[own])[:_SURVEYED_TRACES]]
+    starts, points = trace_points(traces, highest)
     rt, intensity = peaks.rt[scans_of(peaks, points)], peaks.intensity[points].astype(np.float64)
     smoothed = smooth(starts, rt, intensity, width)
     found = find_elutions(starts, rt, smoothed, width, max(width, _MAX_GAP_SCANS * interval))
     total = sums(found.start, found.stop, intensity)
     mz = sums(found.start, found.stop, intensity * peaks.mz[points]) / total
     apexes = pd.DataFrame({"mz": mz, "rt": at_apex(found, rt), "intensity": total})
+    apexes["trace_height"] = traces.height[highest[np.searchsorted(starts, found.start, "right") - 1]]
     # The ripples of a lasting background ion are strong too, and would pair with each other at any shift.
-    return apexes[np.maximum(smoothed[found.start], smoothed[found.stop - 1]) < _MAX_EDGE_HEIGHT * found.height]
+    is_clear = np.maximum(smoothed[found.start], smoothed[found.stop - 1]) < _MAX_EDGE_HEIGHT * found.height
+    return apexes[is_clear], traces.height[highest]
 
 
 def above_threshold(peaks: PeakMap, bin_width: Tolerance, quantile: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mslib._jit import bare_kernel
+from mslib._jit import bare_kernel, inline_kernel
 from mslib.chromatogram.detect.fine_structure import subtract_molecule
 from mslib.chromatogram.detect.isotope_fit import (
     ISOTOPE_STEP,
@@ -36,7 +36,7 @@ from mslib.chromatogram.detect.peak_picking import (
     split_at_valleys,
 )
 from mslib.chromatogram.detect.signal_to_noise import recurs, signal_to_noise
-from mslib.chromatogram.detect.workspace import Workspace
+from mslib.chromatogram.detect.workspace import Workspace, fetch_ahead
 from mslib.chromatogram.mass_traces import Traces
 
 # All of these values are empirical. Unless a comment says otherwise, a stricter value trades recall for precision.
@@ -82,7 +82,7 @@ MAX_EXTENSION_RISE = 2.0  # times the intensity at the end; a real flank falls o
 _MEASURES = (
     "mz rt rt_start rt_end fwhm intensity height isotope_ratio heavy_factor tallest mz_error log_odds height_over_lod"
 )
-_COUNTS = "charge isotopes scans is_clear fits_averagine"
+_COUNTS = "charge isotopes scans is_clear fits_averagine lobe_of decoy_lobe_of"
 PEAK = np.dtype((np.record, [(name, "f8") for name in _MEASURES.split()] + [(name, "i4") for name in _COUNTS.split()]))
 
 
@@ -105,7 +105,7 @@ def deisotope(run: Workspace, traces: Traces, rules: Rules) -> np.ndarray:
     first_scans = np.searchsorted(run.scans["stop"], traces.points[traces.start], side="right")
     spans = np.column_stack([traces.start, traces.start + traces.size, first_scans])
     # Only the rows that are written take memory.
-    table = np.empty(len(run.mz) // min(rules.min_scans, FULL_ENVELOPE) + 1, PEAK)
+    table = np.empty(len(run.points) // min(rules.min_scans, FULL_ENVELOPE) + 1, PEAK)
     cuts, apexes = np.zeros((2, len(run.scans) + 2), np.int64)
     # numba drops the branch of an argument that is None, so a job on peptides does not compile `subtract_molecule`.
     any_formula = rules.any_formula or None
@@ -168,6 +168,7 @@ def _deisotope(
             is_tail = rules.keeps_tails and is_full and row.charge > 1 and peak.height_over_lod > CLEAR_HEIGHT
             if (is_brief and not is_full) or (is_flat and not is_tail):
                 continue
+            row.lobe_of = row.decoy_lobe_of = 0
             row.heavy_factor, row.tallest, row.fits_averagine = 1.0, 1.0, row.charge > 0
             if any_formula is not None and not position:
                 subtract_molecule(run, peak, rules.max_charge, envelopes, row)
@@ -231,21 +232,24 @@ def _load_xic(run: Workspace, points: np.ndarray, first: int, rules: Rules) -> t
     if remaining < rules.min_scans and not (rules.keeps_brief and has_strong):
         return first, first
     stop, leading_mz, running_mz = first, 0.0, 0.0
+    margin = int(MARGIN_WIDTHS * run.width) + MARGIN_SCANS
+    fetch_ahead(
+        run, run.points[points[0]].mz, max(first - margin, 0), min(first + 2 * len(points) + margin, len(scans)), 1
+    )
     for point in points:
         while point >= scans[stop].stop:
             assign_point(run, stop, running_mz)
             stop += 1
         scan = scans[stop]
-        scan.cursor = point
         if run.points[point].residual > 0:
             scan.point, scan.xic = point, run.points[point].residual
-            mz = run.mz[point] + run.points[point].mz_shift
+            mz = run.points[point].mz + run.points[point].mz_shift
             running_mz = running_mz + MZ_GAIN * (mz - running_mz) if running_mz else mz
             leading_mz = running_mz if stop < first + LEADING_SCANS or not leading_mz else leading_mz
         else:
             scan.point, scan.xic = -1, max(scan.detection_limit, MASKED_FRACTION * run.points[point].intensity)
         stop += 1
-    margin, seen = int(MARGIN_WIDTHS * run.width) + MARGIN_SCANS, stop - 1
+    seen = stop - 1
     while stop < len(scans) and stop <= seen + margin:
         seen = stop if _extend(run, stop, running_mz, scans[seen].xic) and stop - seen <= MAX_EXTENSION_STEP else seen
         stop += 1
@@ -258,7 +262,7 @@ def _load_xic(run: Workspace, points: np.ndarray, first: int, rules: Rules) -> t
     return start, stop
 
 
-@bare_kernel
+@inline_kernel
 def _extend(run: Workspace, index: int, mz: float, level: float) -> bool:
     """Try to assign a centroid beyond the end of a trace, where the XIC had the intensity `level`.
 

@@ -228,12 +228,15 @@ def _measure_line(run: Workspace, peak: Candidate, target: float, min_log_odds: 
     seen = total = whole = levels = weights = moment = lag = level_lag = product = square = level_square = 0.0
     for index in range(peak.fit_start, peak.fit_stop):
         scan = run.scans[index]
-        point = nearest_point(scan, run.mz, target)
-        if point < 0 or abs(run.mz[point] - target) > reach or run.points[point].residual <= 0:
+        point = nearest_point(run, scan, target)
+        if point < 0 or abs(run.points[point].mz - target) > reach or run.points[point].residual <= 0:
             continue
         residual, intensity, level = run.points[point].residual, run.points[point].intensity, scan.xic
         weight = (residual / intensity) ** 2 / (peak.excess_mz_variance + mz_variance(run.scatter, target, intensity))
-        weights, moment = weights + weight, moment + weight * (run.mz[point] + run.points[point].mz_shift - target)
+        weights, moment = (
+            weights + weight,
+            moment + weight * (run.points[point].mz + run.points[point].mz_shift - target),
+        )
         total, whole, levels = total + residual, whole + intensity, levels + level
         lag, level_lag = lag + index * residual, level_lag + index * level
         product, square = product + residual * level, square + residual * residual

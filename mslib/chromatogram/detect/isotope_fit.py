@@ -12,7 +12,7 @@ import numpy as np
 
 from mslib._jit import bare_kernel, inline_kernel
 from mslib.chromatogram.detect.peak_picking import smoothed
-from mslib.chromatogram.detect.workspace import Workspace, nearest_point
+from mslib.chromatogram.detect.workspace import Workspace, fetch_ahead, nearest_point
 from mslib.chromatogram.instrument.mz_error import (
     MATCH_CHI_SQUARE,
     MZ_FLOOR_ISOTOPE,
@@ -105,7 +105,7 @@ def averagine_envelope(mz: float, charge: int, position: int, envelope: np.ndarr
     previous, height = 0.0, 1 / (ONE_HEAVIER * mass) if position else 1.0
     for k in range(len(envelope)):
         envelope[k].mz, envelope[k].ratio = mz + (k - position) * ISOTOPE_STEP / charge, height
-        previous, height = height, mass * (ONE_HEAVIER * height + 2 * TWO_HEAVIER * previous) / (k + 1)
+        previous, height = height, mass * (ONE_HEAVIER * height + 2 * TWO_HEAVIER * previous) * (1 / (k + 1))
 
 
 def envelope_over_monoisotopic(mass: np.ndarray) -> np.ndarray:
@@ -153,12 +153,12 @@ def remove_spikes(run: Workspace, start: int, stop: int) -> None:
 @bare_kernel
 def _has_isotope(run: Workspace, scan: Any) -> bool:
     """Whether the scan has a centroid of about the m/z and height of the current ion's second isotope."""
-    mz = run.mz[scan.point]
+    mz = run.points[scan.point].mz
     for charge in range(1, USUAL_CHARGES + 1):
         target, expected = mz + ISOTOPE_STEP / charge, ONE_HEAVIER * mz * charge * scan.xic
-        point = nearest_point(scan, run.mz, target)
+        point = nearest_point(run, scan, target)
         variance = 2 * mz_variance(run.scatter, mz, min(expected, scan.xic)) + (FIRST_STEP_SPREAD / charge) ** 2
-        is_near = (run.mz[point] - target) ** 2 < TOLERANCE_SIGMAS**2 * variance
+        is_near = (run.points[point].mz - target) ** 2 < TOLERANCE_SIGMAS**2 * variance
         if is_near and expected / SPIKE_ISOTOPE_FACTOR < run.points[point].intensity < SPIKE_ISOTOPE_FACTOR * expected:
             return True
     return False
@@ -173,8 +173,8 @@ def has_point_near(run: Workspace, peak: Candidate, target: float, samples: int,
     reach = max(TOLERANCE_SIGMAS * spread, run.scatter.inverse_resolving_power * target)
     stride, count = max((peak.fit_stop - peak.fit_start) // samples, 1), 0
     for scan in run.scans[peak.fit_start + stride // 2 : peak.fit_stop : stride]:
-        point = nearest_point(scan, run.mz, target)
-        count += point >= 0 and abs(run.mz[point] - target) < reach
+        point = nearest_point(run, scan, target)
+        count += point >= 0 and abs(run.points[point].mz - target) < reach
         if count == min_hits:
             return True
     return False
@@ -231,7 +231,6 @@ def score_isotope(
     stride = max((peak.fit_stop - peak.fit_start) // SAMPLED_SCANS, 1) if is_intense else 1
     spread = RATIO_SPREAD * (1 + abs(steps)) / 2
     target, ratio, penalty = _fit_isotope(run, peak, stride, target, prior_variance, expected, spread)
-    mz = run.mz
     odds, log_odds, informative_scans, masked, whole = 1.0, 0.0, 0.0, 0.0, 1e-30
     for scan in run.scans[peak.fit_start : peak.fit_stop : stride]:
         level, point = max(scan.xic - peak.baseline, 1e-30), scan.isotope_point
@@ -246,7 +245,7 @@ def score_isotope(
             # The ratio is capped, because one fitted to centroids that also hold another ion would absorb that ion.
             own = min(ratio, expected) * level
             merge_shift = run.scatter.inverse_resolving_power * target * max(1 - own / observed, 0)
-            if abs(mz[point] - target) < TOLERANCE_SIGMAS * deviation + merge_shift:
+            if abs(run.points[point].mz - target) < TOLERANCE_SIGMAS * deviation + merge_shift:
                 if observed > (MASKING_WHOLE * own if residual == observed else MASKING_SHARED * height):
                     scan_ratio, masked = max(scan_ratio, MASKED_RATIO), masked + level
                 if residual > 0:
@@ -257,13 +256,14 @@ def score_isotope(
                     inflation = (observed / residual) ** 2
                     noise = relative_variance(run.noise, max(observed, height)) * inflation
                     noise += relative_variance(run.noise, level) + RATIO_VARIANCE
-                    chi_square = (mz[point] + run.points[point].mz_shift - target) ** 2 / (variance * inflation)
+                    chi_square = (run.points[point].mz + run.points[point].mz_shift - target) ** 2 / (
+                        variance * inflation
+                    )
                     chi_square += (2 * (residual - height) / (residual + height)) ** 2 / noise
                     # Where the spectrum is crowded, a centroid at the right m/z is weaker evidence.
-                    span = (
-                        mz[min(point + CROWDING_NEIGHBOURS, scan.stop - 1)]
-                        - mz[max(point - CROWDING_NEIGHBOURS, scan.start)]
-                    )
+                    above, below = point + CROWDING_NEIGHBOURS, point - CROWDING_NEIGHBOURS
+                    span = run.points[above].mz if above < scan.stop else scan.highest_mz
+                    span -= run.points[below].mz if below >= scan.start else scan.lowest_mz
                     best = min(MAX_MATCH_RATIO, span / (CROWDING_SIGMAS * deviation) + MIN_MATCH_RATIO)
                     scan_ratio += match_ratio(best, detectable, chi_square, inflation)
                     weight = 1.0
@@ -283,20 +283,20 @@ def _fit_isotope(
     Also returns the log odds against a compound that departs so far from averagine, and sets each scan's
     `isotope_point`.
     """
-    mz = run.mz
     weights, moment, mz_weights, mz_moment = 0.0, 0.0, 1 / prior_variance, 0.0
     farthest = TOLERANCE_SIGMAS * np.sqrt(
         prior_variance + peak.excess_mz_variance + mz_variance(run.scatter, target, 0.0)
     )
     farthest += run.scatter.inverse_resolving_power * target
+    fetch_ahead(run, target, peak.fit_start, peak.fit_stop, stride)
     for scan in run.scans[peak.fit_start : peak.fit_stop : stride]:
-        point = nearest_point(scan, mz, target)
-        scan.isotope_point = point = point if point >= 0 and abs(mz[point] - target) < farthest else -1
+        point = nearest_point(run, scan, target)
+        scan.isotope_point = point = point if point >= 0 and abs(run.points[point].mz - target) < farthest else -1
         if point < 0 or run.points[point].residual <= 0:
             continue
         residual, level = run.points[point].residual, max(scan.xic, 1e-30)
         variance = peak.excess_mz_variance + mz_variance(run.scatter, target, residual)
-        error = mz[point] + run.points[point].mz_shift - target
+        error = run.points[point].mz + run.points[point].mz_shift - target
         height = max(expected * level, MIN_RECORDED * scan.detection_limit)
         excess = 2 * (residual - height) / (residual + height)
         noise = relative_variance(run.noise, height) + relative_variance(run.noise, level)
@@ -321,15 +321,16 @@ def subtract_isotope(run: Workspace, peak: Candidate, target: float, ratio: floa
     A centroid is normally removed whole, so that its noise does not remain and look like an ion. Where several in a row
     are too high, only the expected part is removed, and the residual moves to the m/z that conserves their mean.
     """
-    mz, scans = run.mz, run.scans[peak.start : peak.stop]
+    scans = run.scans[peak.start : peak.stop]
     prior_variance = peak.mz_variance + peak.excess_mz_variance + (MZ_FLOOR_PEAK * target) ** 2
+    fetch_ahead(run, target, peak.start, peak.stop, 1)
     for scan in scans:
         scan.isotope_point, scan.excess_sigmas = -1, 0.0
         height = ratio * scan.xic
-        point = nearest_point(scan, mz, target) if height > MIN_SUBTRACTED_IN_SCAN * scan.detection_limit else -1
+        point = nearest_point(run, scan, target) if height > MIN_SUBTRACTED_IN_SCAN * scan.detection_limit else -1
         if point < 0 or run.points[point].residual <= 0:
             continue
-        residual, error = run.points[point].residual, abs(mz[point] + run.points[point].mz_shift - target)
+        residual, error = run.points[point].residual, abs(run.points[point].mz + run.points[point].mz_shift - target)
         reach = TOLERANCE_SIGMAS * np.sqrt(prior_variance + mz_variance(run.scatter, target, residual))
         if error < reach or error < reach + run.scatter.inverse_resolving_power * target * (1 - height / residual):
             likely = max(height, scan.detection_limit)
@@ -346,7 +347,7 @@ def subtract_isotope(run: Workspace, peak: Candidate, target: float, ratio: floa
         residual, height = run.points[point].residual, ratio * scan.xic
         if residual > MIN_SPLIT * height and smoothed(excess_sigmas, run.weights, 0, index, len(scans)) > threshold:
             run.points[point].mz_shift += (
-                (mz[point] + run.points[point].mz_shift - target) * height / (residual - height)
+                (run.points[point].mz + run.points[point].mz_shift - target) * height / (residual - height)
             )
         else:
             height = residual

@@ -61,17 +61,17 @@ def assign_point(run: Workspace, index: int, mz: float) -> bool:
     """
     scan = run.scans[index]
     scan.point, scan.xic = -1, scan.detection_limit
-    point = nearest_point(scan, run.mz, mz) if mz else -1
+    point = nearest_point(run, scan, mz) if mz else -1
     if point < 0:
         return False
     observed, residual = run.points[point].intensity, run.points[point].residual
     variance = mz_variance(run.scatter, mz, observed) + (MZ_FLOOR_LOOKUP * mz) ** 2
-    if residual > 0 and ((run.mz[point] + run.points[point].mz_shift - mz) * residual / observed) ** 2 < min(
+    if residual > 0 and ((run.points[point].mz + run.points[point].mz_shift - mz) * residual / observed) ** 2 < min(
         MATCH_CHI_SQUARE * variance, MAX_LOOKUP_ERROR_SQUARED
     ):
         scan.point, scan.xic = point, residual
         return True
-    if abs(run.mz[point] - mz) < run.scatter.inverse_resolving_power * mz:
+    if abs(run.points[point].mz - mz) < run.scatter.inverse_resolving_power * mz:
         scan.xic = max(scan.detection_limit, MASKED_FRACTION * observed)
     return False
 
@@ -223,7 +223,7 @@ def mean_mz(run: Workspace, start: int, stop: int, min_intensity: float) -> tupl
     for index in range(start, stop):
         scan = run.scans[index]
         if scan.point >= 0:
-            mz = run.mz[scan.point] + run.points[scan.point].mz_shift
+            mz = run.points[scan.point].mz + run.points[scan.point].mz_shift
             origin = origin or mz
             purity = run.points[scan.point].residual / run.points[scan.point].intensity
             weight = (
@@ -237,7 +237,9 @@ def mean_mz(run: Workspace, start: int, stop: int, min_intensity: float) -> tupl
         point = run.scans[index].point
         if point >= 0:
             observed = run.points[point].intensity
-            excess += ((run.mz[point] + run.points[point].mz_shift - mean) * run.points[point].residual / observed) ** 2
+            excess += (
+                (run.points[point].mz + run.points[point].mz_shift - mean) * run.points[point].residual / observed
+            ) ** 2
             excess -= SCATTER_ALLOWANCE * mz_variance(run.scatter, mean, observed)
             count += 1
     excess_mz_variance = max(excess / count, 0.0)

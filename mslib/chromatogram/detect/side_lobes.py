@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._arrays import ranges
+from mslib._jit import bare_kernel
 from mslib.chromatogram.detect.isotope_fit import ISOTOPE_STEP
 
 # Empirical: in the real Orbitrap runs tested, lobes lie within 100 ppm of their peak and reach 2% of its height.
@@ -15,46 +15,52 @@ ISOTOPES = 4  # lobes are sought around this many isotopes of the strong ion
 SAME_APEX = 0.3  # peak widths between the apexes of a lobe and its peak
 DECOY_OFFSETS = (1.0, 4.0)  # peak widths; pairs this far apart in time are unrelated, and give the rate of chance
 MIN_EXCESS = 2.0  # a run has lobes if co-eluting pairs are this many times as common as by chance
-_AT_ONCE = 2000  # strong peaks in one batch; the pairs of a whole dense run would take gigabytes
+LOBE_REACH = 6.0  # Da between a peak and its lobes, and a further isotope by which a peak can lie below its mass trace
 
 
-def are_side_lobes(found: np.ndarray) -> np.ndarray:
-    """Which of the peaks (mz, charge, rt, fwhm, height) are lobes of another.
+def count_neighbours(strong: np.ndarray, of_strong: np.ndarray, weak: np.ndarray, of_weak: np.ndarray) -> None:
+    """Add to `lobe_of` and `decoy_lobe_of` of these rows of `weak` the rows of `strong` whose lobe each could be."""
+    by_mz = of_weak[np.argsort(weak["mz"][of_weak], kind="stable")]
+    mz, rt, height = (weak[name][by_mz] for name in ("mz", "rt", "height"))
+    of_strong = of_strong[MAX_RELATIVE_HEIGHT * strong["height"][of_strong] > height.min(initial=np.inf)]
+    _count_neighbours(strong, of_strong, weak, by_mz, mz, rt, height)
+
+
+def has_side_lobes(together: int, apart: int) -> bool:
+    """From the sums of those counts over a run.
 
     A real ion can elute beside a far stronger one too. So none is dropped unless such pairs are much more common in
     the run than the same pairs a few peak widths apart.
     """
-    lobes = np.zeros(len(found), bool)
-    strong = np.flatnonzero(MAX_RELATIVE_HEIGHT * found["height"] > found["height"].min(initial=np.inf))
-    batches = np.array_split(strong[np.argsort(found["rt"][strong])], len(strong) // _AT_ONCE + 1)
-    by_mz = np.argsort(found["mz"], kind="stable")
-    weak, offset = map(np.concatenate, zip(*(_weak_neighbours(found, by_mz, it) for it in batches)))
-    together = offset < SAME_APEX
-    by_chance = np.count_nonzero(offset > DECOY_OFFSETS[0]) * SAME_APEX / (DECOY_OFFSETS[1] - DECOY_OFFSETS[0])
-    lobes[weak[together]] = together.sum() > MIN_EXCESS * (by_chance + np.sqrt(by_chance))
-    return lobes
+    by_chance = apart * SAME_APEX / (DECOY_OFFSETS[1] - DECOY_OFFSETS[0])
+    return bool(together > MIN_EXCESS * (by_chance + np.sqrt(by_chance)))
 
 
-def _weak_neighbours(found: np.ndarray, by_mz: np.ndarray, strong: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each peak that could be a lobe of a `strong` one, and its distance in time in peak widths."""
-    rt, reach, times = found["rt"][strong], DECOY_OFFSETS[1] * found["fwhm"][strong], found["rt"][by_mz]
-    by_mz = by_mz[(times >= (rt - reach).min(initial=np.inf)) & (times <= (rt + reach).max(initial=-np.inf))]
-    isotope = np.tile(np.arange(ISOTOPES), len(strong))
-    strong = np.repeat(strong, ISOTOPES)
-    seen = isotope < found["isotopes"][strong]
-    strong, isotope = strong[seen], isotope[seen]
-    charge = found["charge"][strong]
-    isotope_mz = found["mz"][strong] + isotope * ISOTOPE_STEP / np.maximum(charge, 1)
-    first, stop = np.searchsorted(
-        found["mz"][by_mz], [isotope_mz * (1 - MAX_DISTANCE), isotope_mz * (1 + MAX_DISTANCE)]
-    )
-    pair = np.repeat(np.arange(len(strong)), stop - first)
-    weak, strong = by_mz[ranges(first, stop)], strong[pair]
-    offset = np.abs(found["rt"][weak] - found["rt"][strong]) / found["fwhm"][strong]
-    close = offset < DECOY_OFFSETS[1]
-    weak, strong, isotope, offset = weak[close], strong[close], isotope[pair][close], offset[close]
-    # The heights of the isotopes, as a Poisson distribution with the measured ratio of the first two.
-    ratio = np.nan_to_num(found["isotope_ratio"][strong]) ** isotope / np.cumprod([1, *range(1, ISOTOPES)])[isotope]
-    is_lower = found["height"][weak] < MAX_RELATIVE_HEIGHT * found["height"][strong] * ratio
-    fits = is_lower & ((found["charge"][weak] == found["charge"][strong]) | (found["charge"][weak] == 0))
-    return weak[fits], offset[fits]
+@bare_kernel
+def _count_neighbours(
+    peaks: np.ndarray,
+    rows: np.ndarray,
+    found: np.ndarray,
+    by_mz: np.ndarray,
+    mz: np.ndarray,
+    rt: np.ndarray,
+    height: np.ndarray,
+) -> None:
+    for row in rows:
+        strong = peaks[row]
+        # The heights of the isotopes, as a Poisson distribution with the measured ratio of the first two.
+        most, ratio = MAX_RELATIVE_HEIGHT * strong.height, strong.isotope_ratio if strong.isotope_ratio > 0 else 0.0
+        for isotope in range(min(strong.isotopes, ISOTOPES)):
+            centre = strong.mz + isotope * ISOTOPE_STEP / max(strong.charge, 1)
+            first, stop = 0, len(mz)
+            while first < stop:
+                middle = (first + stop) // 2
+                first, stop = (middle + 1, stop) if mz[middle] < centre * (1 - MAX_DISTANCE) else (first, middle)
+            while first < len(mz) and mz[first] < centre * (1 + MAX_DISTANCE):
+                if abs(rt[first] - strong.rt) < DECOY_OFFSETS[1] * strong.fwhm and height[first] < most:
+                    weak, offset = found[by_mz[first]], abs(rt[first] - strong.rt) / strong.fwhm
+                    if weak.charge == strong.charge or weak.charge == 0:
+                        weak.lobe_of += offset < SAME_APEX
+                        weak.decoy_lobe_of += offset > DECOY_OFFSETS[0]
+                first += 1
+            most *= ratio / (isotope + 1)

@@ -76,5 +76,5 @@ def _window(run: Workspace, mz: float, intensity: float, min_window: float) -> f
 
 @inline_kernel
 def _intensity_at(run: Workspace, index: int, mz: float, window: float) -> float:
-    point = nearest_point(run.scans[index], run.mz, mz)
-    return run.points[point].intensity if point >= 0 and abs(run.mz[point] - mz) < window else 0.0
+    point = nearest_point(run, run.scans[index], mz)
+    return run.points[point].intensity if point >= 0 and abs(run.points[point].mz - mz) < window else 0.0

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mslib._jit import inline_kernel
+from mslib._jit import bare_kernel, inline_kernel
+from mslib._prefetch import prefetch
 from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.peak_width_and_noise import IntensityNoise, scan_interval
+from mslib.chromatogram.spool import Centroids
 from mslib.scans import PeakMap
 
 # All of these values are empirical. More smoothing suppresses false valleys and merges close peaks.
@@ -19,14 +21,18 @@ FILTER_SIGMAS = 2.5  # where the filter is truncated; a longer one is slower
 MAX_DURATION_SCANS, MAX_DURATION_SECONDS = 10, 5.0
 # The weakest of fewer centroids overstates a scan's detection limit, so it is capped at a multiple of the run's.
 SPARSE_SCAN, SPARSE_LIMIT_FACTOR, RUN_LIMIT_QUANTILE = 15, 2, 0.1
+# The cells of m/z span these quantiles of so many points, and hold one point of each scan. This affects only speed.
+_INDEXED, _SAMPLED_POINTS = (0.001, 0.99), 5000
 
 _SCAN_FIELDS = [
     ("rt", "f8"),
     ("duration", "f8"),  # the seconds that the scan contributes to an area
     ("detection_limit", "f8"),  # in a trapping instrument it rises while an intense ion elutes
+    ("lowest_mz", "f8"),  # of the whole scan, of which a slice has a part
+    ("highest_mz", "f8"),
     ("start", "u4"),  # the range of its centroids; unsigned, which spares each access the test for a negative index
     ("stop", "u4"),
-    ("cursor", "u4"),  # the centroid that the last search ended on
+    ("number", "u4"),
     # The remaining fields hold the extracted ion chromatogram (XIC) of the ion that is being processed.
     ("point", "i8"),  # its centroid in this scan, or -1
     ("xic", "f8"),  # its intensity, which is imputed where it has no centroid
@@ -37,6 +43,7 @@ _SCAN_FIELDS = [
     ("envelope_smooth", "f8"),  # the same, smoothed
 ]
 _POINT_FIELDS = [
+    ("mz", "f8"),
     ("intensity", "f4"),
     ("residual", "f4"),  # the intensity that remains after the features found so far have been subtracted
     ("mz_shift", "f4"),  # the m/z of that residual less the m/z of the centroid
@@ -44,11 +51,13 @@ _POINT_FIELDS = [
 
 
 class Workspace(NamedTuple):
-    """One run: a record for each scan and for each centroid ("point"), and what was estimated from the run."""
+    """A slice of a run: a record for each scan and each centroid ("point"), and what was estimated from the run."""
 
     scans: np.ndarray
-    mz: np.ndarray
     points: np.ndarray
+    guesses: np.ndarray  # for each cell of m/z and each scan, the centroid that is nearest to the cell's lower edge
+    lowest_mz: float
+    cells_per_da: float
     weights: np.ndarray  # one half of the smoothing filter, from its centre
     smoothed_variance: float  # the fraction of the noise variance that remains after smoothing
     scatter: MassPrecision
@@ -56,44 +65,90 @@ class Workspace(NamedTuple):
     width: float  # the FWHM of a typical peak, in scans
 
 
-def make_workspace(peaks: PeakMap, scatter: MassPrecision, noise: IntensityNoise, width: float) -> Workspace:
+def make_workspace(
+    whole: Centroids, peaks: PeakMap, scatter: MassPrecision, noise: IntensityNoise, width: float
+) -> Workspace:
+    """For `peaks`, which are a slice of `whole`."""
     scans = np.zeros(len(peaks.rt), np.dtype((np.record, np.dtype(_SCAN_FIELDS, align=True))))
     scans["rt"], scans["duration"] = (
         peaks.rt,
         np.minimum(np.gradient(peaks.rt), max(MAX_DURATION_SCANS * scan_interval(peaks), MAX_DURATION_SECONDS)),
     )
-    scans["start"], scans["stop"], scans["cursor"] = peaks.offsets[:-1], peaks.offsets[1:], peaks.offsets[:-1]
-    scans["detection_limit"] = detection_limits(peaks)
+    scans["start"], scans["stop"], scans["number"] = peaks.offsets[:-1], peaks.offsets[1:], np.arange(len(scans))
+    scans["detection_limit"] = detection_limits(whole)
+    scans["lowest_mz"], scans["highest_mz"] = whole.summary.lowest_mz, whole.summary.highest_mz
     sigma = max(SMOOTHING * width, MIN_SMOOTHING)
     weights = np.exp(-0.5 * (np.arange(int(FILTER_SIGMAS * sigma) + 1) / sigma) ** 2)
     weights /= 2 * weights.sum() - 1
     smoothed_variance = float(2 * weights @ weights - weights[0] ** 2)
-    points = np.zeros(len(peaks.mz), np.dtype((np.record, _POINT_FIELDS)))
-    points["intensity"] = points["residual"] = peaks.intensity
-    return Workspace(scans, peaks.mz, points, weights, smoothed_variance, scatter, noise, float(width))
-
-
-def detection_limits(peaks: PeakMap) -> np.ndarray:
-    """The limit of detection (LOD) of each scan: its weakest centroid, capped in sparse scans."""
-    sizes = np.diff(peaks.offsets)
-    weakest = np.minimum.reduceat(peaks.intensity, peaks.offsets[:-1][sizes > 0]).astype(np.float64)
-    limits = np.full(len(sizes), np.inf)
-    limits[sizes > 0] = weakest
-    return np.where(
-        sizes < SPARSE_SCAN, np.minimum(limits, SPARSE_LIMIT_FACTOR * np.quantile(weakest, RUN_LIMIT_QUANTILE)), limits
+    points = np.empty(len(peaks.mz), np.dtype((np.record, _POINT_FIELDS)))
+    low, high = np.quantile(peaks.mz[:: peaks.size // _SAMPLED_POINTS + 1], _INDEXED) if peaks.size else (0.0, 0.0)
+    cells = len(peaks.mz) // len(scans) + 1
+    guesses = np.empty((cells, len(scans)), np.uint32)
+    run = Workspace(
+        scans,
+        points,
+        guesses,
+        float(low),
+        cells / max(high - low, 1.0),
+        weights,
+        smoothed_variance,
+        scatter,
+        noise,
+        float(width),
     )
+    _load_points(run, peaks.mz, peaks.intensity, np.empty(cells + 1, np.uint32))
+    return run
+
+
+@bare_kernel
+def _load_points(run: Workspace, mz: np.ndarray, intensity: np.ndarray, reached: np.ndarray) -> None:
+    for scan in run.scans:
+        for cell in range(len(reached)):
+            reached[cell] = 0
+        for point in range(scan.start, scan.stop):
+            row = run.points[point]
+            row.mz, row.intensity, row.residual, row.mz_shift = mz[point], intensity[point], intensity[point], 0
+            if point > scan.start:
+                reached[_cell(run, (mz[point - 1] + mz[point]) / 2) + np.uint32(1)] = point
+        guess = scan.start
+        for cell in range(len(run.guesses)):
+            run.guesses[cell, scan.number] = guess = max(guess, reached[cell])
 
 
 @inline_kernel
-def nearest_point(scan: Any, mz: np.ndarray, target: float) -> int:
-    """The index of the scan's centroid nearest to `target`, or -1 if the scan is empty.
+def _cell(run: Workspace, mz: float) -> np.uint32:
+    return np.uint32(min(max(0.0, (mz - run.lowest_mz) * run.cells_per_da), len(run.guesses) - 1.0))
 
-    Ions are processed in order of m/z, so walking from the last result takes only a few steps.
-    """
-    point = scan.cursor
-    while point + 1 < scan.stop and mz[point] + mz[point + 1] < 2 * target:
-        point += 1
-    while point > scan.start and mz[point - 1] + mz[point] > 2 * target:
-        point -= 1
-    scan.cursor = point
-    return point if scan.start < scan.stop else -1
+
+def detection_limits(peaks: Centroids) -> np.ndarray:
+    """The limit of detection (LOD) of each scan: its weakest centroid, capped in sparse scans."""
+    sizes, weakest = np.diff(peaks.offsets), peaks.summary.weakest
+    cap = SPARSE_LIMIT_FACTOR * np.quantile(weakest[sizes > 0], RUN_LIMIT_QUANTILE)
+    return np.where(sizes < SPARSE_SCAN, np.minimum(weakest, cap), weakest)
+
+
+@inline_kernel
+def fetch_ahead(run: Workspace, mz: float, start: int, stop: int, stride: int) -> None:
+    """Load the centroids at `mz` in these scans side by side. Each lies in a cache line of its own."""
+    cell = _cell(run, mz)
+    for scan in range(start, stop, stride):
+        point = run.guesses[cell, np.uint64(scan)]
+        prefetch(run.points, point)
+        prefetch(run.points, point + 3)
+
+
+@inline_kernel
+def nearest_point(run: Workspace, scan: Any, target: float) -> Any:
+    """The index of the scan's centroid nearest to `target`, or -1 if the scan is empty."""
+    if scan.start == scan.stop:
+        return -1
+    points, last = run.points, np.uint64(scan.stop - 1)
+    point = np.uint64(run.guesses[_cell(run, target), scan.number])
+    later = point + np.uint64(point < last)
+    third = later + np.uint64(later < last)
+    point += np.uint64((points[point].mz + points[later].mz < 2 * target) & (point < last))
+    if points[later].mz + points[third].mz < 2 * target:
+        while point < last and points[point].mz + points[point + np.uint64(1)].mz < 2 * target:
+            point += np.uint64(1)
+    return np.int64(point)

@@ -9,7 +9,8 @@ import numpy as np
 
 from mslib._arrays import nearest
 from mslib.chromatogram.instrument.mz_error import SAME_ION
-from mslib.scans import PeakMap
+from mslib.chromatogram.slices import every_nth_point
+from mslib.chromatogram.spool import Centroids
 
 BRIDGED = "scans lost to spray dropouts, bridged"
 TOO_LONG = "scans lost to spray dropouts too long to bridge"
@@ -24,11 +25,14 @@ VANISHED_FRACTION = 0.75  # of the reference ions have to collapse
 SAMPLED_POINTS = 5000  # for the quantile; more would be slower and hardly steadier
 
 
-def without_dropouts(peaks: PeakMap, notes: Counter[str]) -> PeakMap:
+def without_dropouts(peaks: Centroids, notes: Counter[str]) -> Centroids:
     """The map without the scans of short dropouts, so that traces and areas go straight across them."""
     lost = np.zeros(len(peaks.rt), bool)
-    for before, after in _collapses(peaks):
-        if _ions_vanish_and_return(peaks, before, after):
+    if not (collapses := _collapses(peaks)):
+        return peaks
+    weak = np.quantile(every_nth_point(peaks, peaks.size // SAMPLED_POINTS + 1)[1], WEAK_QUANTILE)
+    for before, after in collapses:
+        if _ions_vanish_and_return(peaks, before, after, REFERENCE_LEVEL * weak):
             is_short = after - before - 1 <= LONGEST_SCANS or peaks.rt[after] - peaks.rt[before] <= LONGEST_SECONDS
             lost[before + 1 : after] = is_short
             notes[BRIDGED if is_short else TOO_LONG] += after - before - 1
@@ -37,7 +41,7 @@ def without_dropouts(peaks: PeakMap, notes: Counter[str]) -> PeakMap:
     return replace(peaks.select_scans(np.flatnonzero(~lost)), dropouts=tuple(peaks.rt[lost].tolist()))
 
 
-def with_dropouts_filled(peaks: PeakMap) -> PeakMap:
+def with_dropouts_filled(peaks: Centroids) -> Centroids:
     """The map with a copy of the nearest scan for each lost one, for methods that would split a peak at the gap."""
     if not peaks.dropouts:
         return peaks
@@ -45,9 +49,9 @@ def with_dropouts_filled(peaks: PeakMap) -> PeakMap:
     return replace(peaks.select_scans(nearest(peaks.rt, rt)), rt=rt, dropouts=())
 
 
-def _collapses(peaks: PeakMap) -> list[tuple[int, int]]:
+def _collapses(peaks: Centroids) -> list[tuple[int, int]]:
     """The last scan before, and the first after, each stretch in which the ion current has fallen away abruptly."""
-    current = peaks.ion_current()
+    current = peaks.summary.ion_current
     found, after = [], 0
     for low in 1 + np.flatnonzero(COLLAPSE * current[1:] < np.maximum(current[:-1], np.r_[0, current[:-2]])):
         if low <= after:
@@ -62,7 +66,7 @@ def _collapses(peaks: PeakMap) -> list[tuple[int, int]]:
     return found
 
 
-def _ions_vanish_and_return(peaks: PeakMap, before: int, after: int) -> bool:
+def _ions_vanish_and_return(peaks: Centroids, before: int, after: int, min_intensity: float) -> bool:
     """In a run of few ions, one peak can end and another begin. In a dropout the same ions are on both sides."""
     mz, intensity = peaks.scan(before)
 
@@ -72,8 +76,6 @@ def _ions_vanish_and_return(peaks: PeakMap, before: int, after: int) -> bool:
         return other[found] * (np.abs(other_mz[found] - mz) < SAME_ION * mz) if len(other) else np.zeros(len(mz))
 
     outside = np.minimum(intensity, levels_in(after))
-    references = outside > REFERENCE_LEVEL * np.quantile(
-        peaks.intensity[:: len(peaks.mz) // SAMPLED_POINTS + 1], WEAK_QUANTILE
-    )
+    references = outside > min_intensity
     inside = levels_in((before + after) // 2)[references] / outside[references]
     return len(inside) >= MIN_REFERENCE_IONS and COLLAPSE * np.quantile(inside, VANISHED_FRACTION) < 1

@@ -13,9 +13,9 @@ import numpy as np
 from mslib._arrays import nearest, order_by
 from mslib.chromatogram.instrument.mz_error import MIN_MZ_SCATTER, TOLERANCE_SIGMAS, UNIT_RESOLUTION, MassPrecision
 from mslib.chromatogram.instrument.sampling_grid import SAME_SAMPLE, find_grid
+from mslib.chromatogram.spool import Centroids
 from mslib.mz import REFERENCE_MZ
 from mslib.params.base import Tolerance
-from mslib.scans import PeakMap
 
 CARBON_13 = 1.003355  # Da, the mass of 13C less that of 12C
 QUARTILE_DEVIATION, MEDIAN_DEVIATION = 0.3186, 0.6745  # the 25% and 50% quantiles of |z| for a standard normal z
@@ -69,7 +69,7 @@ class Neighbours(NamedTuple):
         return Neighbours(*(column[chosen] for column in self))
 
 
-def estimate_mass_precision(peaks: PeakMap, tolerance: Tolerance | None = None) -> MassPrecision:
+def estimate_mass_precision(peaks: Centroids, tolerance: Tolerance | None = None) -> MassPrecision:
     """The run's m/z precision, or the one that a user's tolerance implies. If no ions recur it is 3 ppm."""
     scans = sampled_scans(peaks)
     inverse_resolving_power = _inverse_resolving_power(peaks, scans)
@@ -90,12 +90,12 @@ def estimate_mass_precision(peaks: PeakMap, tolerance: Tolerance | None = None) 
     return _widen_for_isotopes(scatter, peaks, scans)
 
 
-def sampled_scans(peaks: PeakMap) -> np.ndarray:
+def sampled_scans(peaks: Centroids) -> np.ndarray:
     """Evenly spread triples of non-empty scans: a scan, the next one, and a distant one that serves as a decoy."""
     filled = np.flatnonzero(np.diff(peaks.offsets))
     if len(filled) < 2:
         return np.zeros((0, 3), np.int64)
-    count = int(np.clip(SAMPLED_POINTS * len(filled) // len(peaks.mz), MIN_SAMPLED_SCANS, SAMPLED_SCANS))
+    count = int(np.clip(SAMPLED_POINTS * len(filled) // peaks.size, MIN_SAMPLED_SCANS, SAMPLED_SCANS))
     first = np.unique(np.linspace(0, len(filled) - 2, count).astype(int))
     return filled[np.column_stack([first, first + 1, (first + len(filled) // 4) % len(filled)])]
 
@@ -105,7 +105,7 @@ def _strong_threshold(intensity: np.ndarray) -> float:
     return float(np.sort(intensity)[-max(len(intensity) // STRONG_ONE_IN, MIN_STRONG) :].min(initial=np.inf))
 
 
-def _inverse_resolving_power(peaks: PeakMap, scans: np.ndarray) -> float:
+def _inverse_resolving_power(peaks: Centroids, scans: np.ndarray) -> float:
     """The relative m/z difference at which two ions give separate centroids half of the time.
 
     Gaps between adjacent centroids become more frequent up to that distance. A few, between weak peaks, are far
@@ -120,7 +120,7 @@ def _inverse_resolving_power(peaks: PeakMap, scans: np.ndarray) -> float:
     return min(float(sizes[np.argmax(density >= density.max() / 2)]), MAX_INVERSE_RESOLVING_POWER)
 
 
-def _neighbours(peaks: PeakMap, scans: np.ndarray) -> Neighbours:
+def _neighbours(peaks: Centroids, scans: np.ndarray) -> Neighbours:
     parts = [[np.empty(0)] * len(Neighbours._fields)]
     for this, following, distant in scans:
         (mz, one), (later, other) = peaks.scan(this), peaks.scan(following)
@@ -235,7 +235,7 @@ def _widen_for_traces(scatter: MassPrecision, strong: Neighbours) -> MassPrecisi
     return _widened(scatter, reach / 2 * float(np.median(expected / strong.mz)) / np.sqrt(2))
 
 
-def _widen_for_isotopes(scatter: MassPrecision, peaks: PeakMap, scans: np.ndarray) -> MassPrecision:
+def _widen_for_isotopes(scatter: MassPrecision, peaks: Centroids, scans: np.ndarray) -> MassPrecision:
     """Widen the scatter if the strong ions' 13C isotopes lie much further from their expected m/z than it allows.
 
     This happens where scans agree with each other better than with the truth, because they were averaged, repeated, or

@@ -11,7 +11,7 @@ import numpy as np
 from mslib._arrays import nearest
 from mslib.chromatogram.instrument.mass_precision import DECOY_SHIFT, sampled_scans
 from mslib.chromatogram.instrument.mz_error import MassPrecision
-from mslib.scans import PeakMap
+from mslib.chromatogram.spool import Centroids
 
 # At their weakest centroids, the thresholded real runs tested have a chance partner for 0 to 0.22 of them, and the
 # unthresholded ones for 0.56 and 0.87.
@@ -22,7 +22,7 @@ PARTNER_SIGMAS, PARTNER_SHARE = 3.0, 1 / 3  # a partner lies this near, and has 
 BANDS, MIN_PER_BAND = 40, 100  # of intensity; more bands give a finer and noisier estimate
 
 
-def estimate_noise_level(peaks: PeakMap, scatter: MassPrecision) -> float:
+def estimate_noise_level(peaks: Centroids, scatter: MassPrecision) -> float:
     """The intensity up to which centroids find a partner in the next scan mostly by chance; 0 if none do."""
     parts = [_partners(peaks, scatter, *scans) for scans in sampled_scans(peaks)]
     if sum(len(part[0]) for part in parts) < BANDS * MIN_PER_BAND:
@@ -36,7 +36,7 @@ def estimate_noise_level(peaks: PeakMap, scatter: MassPrecision) -> float:
     return level
 
 
-def _partners(peaks: PeakMap, scatter: MassPrecision, this: int, following: int, distant: int) -> list[np.ndarray]:
+def _partners(peaks: Centroids, scatter: MassPrecision, this: int, following: int, distant: int) -> list[np.ndarray]:
     """A scan's intensities, which have a partner in the next scan, and which have one at a decoy place."""
     mz, intensity = peaks.scan(this)
     reach = PARTNER_SIGMAS * np.sqrt(2) * scatter.deviation(mz, intensity)

@@ -7,6 +7,7 @@ order of falling m/z, so that an isotope which was clipped itself can serve the 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from mslib._jit import bare_kernel
 from mslib.chromatogram.detect.isotope_fit import ISOTOPE_STEP, STEP_SPREAD
 from mslib.chromatogram.instrument.mz_error import TOLERANCE_SIGMAS, MassPrecision
 from mslib.chromatogram.mass_traces import find_traces, scans_of, trace_points
+from mslib.chromatogram.slices import stretches, transformed
+from mslib.chromatogram.spool import Centroids
 from mslib.scans import PeakMap
 
 # All of these values are empirical. Looser ones restore more clipped peaks, and may inflate sound ones.
@@ -29,28 +32,36 @@ FLANK_SCANS = 12  # on either side of a plateau; more give a steadier ratio, and
 FLANK_LEVEL = 0.1  # of the ceiling; lower points are too noisy for a ratio
 RATIO_SCATTER = 0.25  # the median deviation of the log ratio on the flanks, beyond which two traces are two ions
 MAX_GAIN = 1000.0  # times the ceiling; this bounds an extrapolation that has failed
+_MARGIN = 8.0  # Da around a slice; no envelope is clipped over more
 
 
-def find_ceiling(peaks: PeakMap) -> float:
+def find_ceiling(peaks: Centroids) -> float:
     """The lowest intensity that counts as clipped; infinite if the run shows no clipping."""
-    if len(peaks.mz) < MIN_CLIPPED:
+    if peaks.size < MIN_CLIPPED:
         return np.inf
-    highest = peaks.intensity.max()
-    near = np.flatnonzero(peaks.intensity >= (1 - 2 * PLATEAU) * highest)
-    if 2 * len(near) > len(peaks.mz):  # intensities that are all alike are placeholders
+    highest = np.float32(peaks.summary.strongest.max())
+    near = (1 - 2 * PLATEAU) * highest
+    high = peaks.select_scans(np.flatnonzero(peaks.summary.strongest >= near))
+    # Intensities that are all alike are placeholders.
+    if 2 * sum(np.count_nonzero(it.intensity >= near) for it in stretches(high)) > peaks.size:
         return np.inf
-    level = peaks.intensity[near]
+    pieces = [it.select_points(it.intensity >= near) for it in stretches(high)]
+    mz, level = np.concatenate([it.mz for it in pieces]), np.concatenate([it.intensity for it in pieces])
     on_plateau = level >= (1 - PLATEAU) * highest
     equal = np.count_nonzero(level == highest)
     if equal >= MIN_EQUAL and equal > np.count_nonzero((level < highest) & (level > (1 - NEARLY_EQUAL) * highest)):
         return float(highest)
     is_piled_up = on_plateau.sum() >= max(MIN_CLIPPED, PILE_UP * (~on_plateau).sum())
-    ions = len(np.unique(np.rint(peaks.mz[near[on_plateau]] / ENVELOPE_SPAN)))
+    ions = len(np.unique(np.rint(mz[on_plateau] / ENVELOPE_SPAN)))
     return float((1 - PLATEAU) * highest) if is_piled_up and ions >= MIN_IONS else np.inf
 
 
-def restore_clipped(peaks: PeakMap, scatter: MassPrecision, ceiling: float) -> PeakMap:
+def restore_clipped(peaks: Centroids, scatter: MassPrecision, ceiling: float) -> Centroids:
     """The map with the intensities that its clipped centroids would have had. None is made lower."""
+    return transformed(peaks, partial(_restored, scatter, ceiling), _MARGIN)
+
+
+def _restored(scatter: MassPrecision, ceiling: float, peaks: PeakMap) -> PeakMap:
     clipped = np.flatnonzero(peaks.intensity >= ceiling)
     traces = find_traces(peaks.select_points(peaks.intensity >= ceiling), scatter, min_points=1)
     starts, members = trace_points(traces, np.arange(len(traces.mz)))

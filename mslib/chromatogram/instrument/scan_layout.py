@@ -15,7 +15,8 @@ import numpy as np
 from mslib._arrays import nearest
 from mslib.chromatogram.instrument.mz_error import SAME_ION
 from mslib.chromatogram.peak_width_and_noise import scan_interval
-from mslib.scans import PeakMap, Series, Window
+from mslib.chromatogram.spool import Centroids
+from mslib.scans import Series, Window
 
 FRAGMENT_SCANS = "scans of fragmented ions, labelled MS1, skipped"
 RARE_SCANS = "scans of windows that are seldom visited skipped"
@@ -46,7 +47,7 @@ LOWER_EDGE_MERIT = 0.25  # at a window's lower edge an ion may be the isotope of
 TIE_BREAK = 1e-3  # small, so that speed and width decide only between windows that hold the envelope equally
 
 
-def split_into_kinds(peaks: PeakMap, labels: Sequence[Series], notes: Counter[str]) -> list[PeakMap]:
+def split_into_kinds(peaks: Centroids, labels: Sequence[Series], notes: Counter[str]) -> list[Centroids]:
     """A map for each kind of survey scan. `labels` has each scan's own window, segments and energy."""
     kinds = _labelled_kinds(labels)
     if not kinds:
@@ -102,7 +103,7 @@ def _revisits_regularly(kinds: dict[Series, list[int]]) -> bool:
     return usual >= MIN_REGULAR * sum(step.total() for step in steps)
 
 
-def _unlabelled_kinds(peaks: PeakMap, notes: Counter[str]) -> list[PeakMap]:
+def _unlabelled_kinds(peaks: Centroids, notes: Counter[str]) -> list[Centroids]:
     cycle = _cycle_length(peaks)
     if cycle == 1:
         is_weak = _weak_alternate_scans(peaks)
@@ -119,12 +120,12 @@ def _unlabelled_kinds(peaks: PeakMap, notes: Counter[str]) -> list[PeakMap]:
     return maps
 
 
-def _weak_alternate_scans(peaks: PeakMap) -> np.ndarray:
+def _weak_alternate_scans(peaks: Centroids) -> np.ndarray:
     """Which scans are the troughs of an ion current that zigzags all through the run; none if it does not.
 
     That is all that shows of a high-energy function (MS^E) whose fragments lie outside the m/z that were kept.
     """
-    current, count = peaks.ion_current(), len(peaks.rt)
+    current, count = peaks.summary.ion_current, len(peaks.rt)
     if count < ZIGZAG_SCANS or np.count_nonzero(current) < MIN_NON_EMPTY * count:
         return np.zeros(count, bool)
     parity = 1 - 2 * (np.arange(count) % 2)
@@ -152,7 +153,7 @@ def _phases(evidence: np.ndarray, turn_costs: np.ndarray) -> np.ndarray:
     return phase
 
 
-def _strongest_ions(peaks: PeakMap, scan: int) -> tuple[np.ndarray, np.ndarray]:
+def _strongest_ions(peaks: Centroids, scan: int) -> tuple[np.ndarray, np.ndarray]:
     mz, intensity = peaks.scan(scan)
     chosen = np.sort(np.argpartition(intensity, max(len(mz) - COMPARED_IONS, 0))[-COMPARED_IONS:])
     return mz[chosen], intensity[chosen].astype(np.float64)
@@ -172,12 +173,12 @@ def _similarity(one: tuple[np.ndarray, np.ndarray], other: tuple[np.ndarray, np.
     return float(shared / max(np.sqrt(one[1]).sum() + np.sqrt(other[1]).sum() - shared, 1e-30))
 
 
-def _cycle_length(peaks: PeakMap) -> int:
+def _cycle_length(peaks: Centroids) -> int:
     """The fewest scans after which a spectrum is clearly more like itself than like those between; 1 if none is."""
     if len(peaks.rt) < MIN_CYCLES * LONGEST_CYCLE:
         return 1
     # Evenly spaced in the number of points, so that an empty start or end of the run has no influence.
-    firsts = np.searchsorted(peaks.offsets, np.linspace(0, len(peaks.mz), COMPARED_CYCLES + 2)[1:-1])
+    firsts = np.searchsorted(peaks.offsets, np.linspace(0, peaks.size, COMPARED_CYCLES + 2)[1:-1])
     similarity = []
     for first in np.unique(np.minimum(firsts, len(peaks.rt) - LONGEST_CYCLE - 1)):
         spectra = [_strongest_ions(peaks, first + lag) for lag in range(LONGEST_CYCLE + 1)]
@@ -187,7 +188,7 @@ def _cycle_length(peaks: PeakMap) -> int:
     return 2 + int(np.argmax(gain)) if len(by_lag) >= MIN_VISITS and gain.max() > CLEARLY_MORE_ALIKE else 1
 
 
-def _kind_of_each_scan(peaks: PeakMap, cycle: int) -> np.ndarray:
+def _kind_of_each_scan(peaks: Centroids, cycle: int) -> np.ndarray:
     """The next kind in the cycle, unless a scan is clearly more like another, as after one that was left out."""
     kinds = np.arange(len(peaks.rt)) % cycle
     latest = [_strongest_ions(peaks, scan) for scan in range(cycle)]
@@ -200,7 +201,7 @@ def _kind_of_each_scan(peaks: PeakMap, cycle: int) -> np.ndarray:
     return kinds
 
 
-def _holds_fragments(peaks: PeakMap, survey: PeakMap) -> bool:
+def _holds_fragments(peaks: Centroids, survey: Centroids) -> bool:
     """Whether the survey's strong ions are there but much weaker, beside strong ions that the survey lacks."""
     surviving, own = [], []
     for scan in np.unique(np.linspace(0, len(survey.rt) - 1, COMPARED_CYCLES).astype(int)):
@@ -214,7 +215,7 @@ def _holds_fragments(peaks: PeakMap, survey: PeakMap) -> bool:
     return bool(np.median(ratios) < SURVIVING_INTENSITY and np.mean(own) > SURVIVING_SHARE)
 
 
-def best_scan_kind(maps: Sequence[PeakMap], mz: np.ndarray, rt: np.ndarray) -> np.ndarray:
+def best_scan_kind(maps: Sequence[Centroids], mz: np.ndarray, rt: np.ndarray) -> np.ndarray:
     """For each place, the number of the map that measures an ion there best, or -1 if none was scanned there.
 
     An envelope should lie whole inside a window. Of the windows in which it does, the narrowest is the most
@@ -223,11 +224,11 @@ def best_scan_kind(maps: Sequence[PeakMap], mz: np.ndarray, rt: np.ndarray) -> n
     best, owner = np.zeros(len(mz)), np.full(len(mz), -1)
     intervals = np.nan_to_num([scan_interval(peaks) for peaks in maps], nan=np.inf)
     for number, peaks in enumerate(maps):
-        if not len(peaks.mz):
+        if not peaks.size:
             continue
         is_scanned = np.abs(peaks.rt[nearest(peaks.rt, rt)] - rt) <= MAX_SCAN_DISTANCE * intervals[number]
         is_quick = intervals[number] <= SLOWEST_OWNER * intervals.min()
-        for low, high in peaks.series.segments or [peaks.series.window or (peaks.mz.min(), peaks.mz.max())]:
+        for low, high in peaks.series.segments or [peaks.series.window or peaks.summary.mz_range]:
             whole = np.minimum((high - mz) / (2 * ISOTOPE_SPACING), 1)
             whole = whole * np.where(mz - low > ISOTOPE_SPACING, 1, LOWER_EDGE_MERIT)
             merit = is_scanned * (low <= mz) * (mz <= high) * (whole + TIE_BREAK * (1 + is_quick / (1 + high - low)))
@@ -235,7 +236,7 @@ def best_scan_kind(maps: Sequence[PeakMap], mz: np.ndarray, rt: np.ndarray) -> n
     return owner
 
 
-def is_best_measured(maps: Sequence[PeakMap], peaks: PeakMap, mz: np.ndarray, rt: np.ndarray) -> np.ndarray:
+def is_best_measured(maps: Sequence[Centroids], peaks: Centroids, mz: np.ndarray, rt: np.ndarray) -> np.ndarray:
     """Which places of `peaks` no other map of its polarity and voltage measures better."""
     rivals = [it for it in maps if it.series[:2] == peaks.series[:2]]
     if len(rivals) == 1 or not (peaks.series.window or peaks.series.segments):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from mslib.chromatogram.instrument.mz_error import (
     mz_variance,
 )
 from mslib.chromatogram.peak_width_and_noise import USUAL_WIDTH, IntensityNoise, relative_variance, scan_interval
+from mslib.chromatogram.slices import ENVELOPE_MARGIN, slices_of
+from mslib.chromatogram.spool import Centroids
 from mslib.chromatogram.targeted.peak_model import (
     CELL,
     EMPTY,
@@ -42,7 +45,6 @@ from mslib.chromatogram.targeted.peak_model import (
     gaussian,
 )
 from mslib.params.base import Tolerance
-from mslib.scans import PeakMap
 
 COLUMNS = ["mz", "rt", "rt_start", "rt_end", "intensity", "score"]
 # All of these values are empirical.
@@ -75,7 +77,7 @@ _EXPLAINED = np.dtype((np.record, [("moment", "f4"), ("is_monoisotopic", "?")]))
 
 
 def extract_ions(
-    peaks: PeakMap,
+    peaks: Centroids,
     targets: pd.DataFrame,
     mz_tolerance: Tolerance,
     rt_tolerance: float,
@@ -92,19 +94,16 @@ def extract_ions(
     """
     found = np.full((len(targets), len(COLUMNS)), np.nan)
     interval = scan_interval(peaks)
-    if len(targets) and len(peaks.mz) and interval > 0:
+    if len(targets) and peaks.size and interval > 0:
         known = np.concatenate([_column(detected, "fwhm"), _column(targets, "fwhm")])
         fwhm = float(np.median(known[known > 0])) if (known > 0).any() else USUAL_WIDTH * interval
         noise = IntensityNoise(RELATIVE_NOISE, SHOT_NOISE_LODS * float(np.median(detection_limits(peaks))))
-        run = make_workspace(peaks, scatter, noise, fwhm / interval)
-        explained, envelope = np.zeros(len(peaks.mz), _EXPLAINED), make_envelopes(1)[0]
         features = _ions(detected, fwhm, interval)
         features["front"] = features["rt"] - _column(detected, "rt_start")
         features["tail"] = _column(detected, "rt_end") - features["rt"]
         features["start"] = np.searchsorted(peaks.rt, _column(detected, "rt_start") - 0.5 * interval)
         features["stop"] = np.searchsorted(peaks.rt, _column(detected, "rt_end") + 0.5 * interval)
         features = features[np.lexsort((features["rt"], features["mz"]))]
-        _subtract_features(run, explained, features, envelope)
 
         sought = _ions(targets, fwhm, interval)
         widest = np.fmax(mz_tolerance.at(sought["mz"]), _column(targets, "mz_tolerance"))
@@ -112,16 +111,26 @@ def extract_ions(
         sought["rt_tolerance"] = np.nan_to_num(_column(targets, "rt_tolerance"), nan=rt_tolerance)
         reach = sought["rt_tolerance"] + FIT_WIDTHS * sought["fwhm"]
         sought["start"], sought["stop"] = np.searchsorted(peaks.rt, [sought["rt"] - reach, sought["rt"] + reach])
-        order = np.argsort(sought["mz"], kind="stable")
-        cells = np.zeros((ISOTOPES, len(peaks.rt)), CELL)
-        _extract(run, explained, sought, order, envelope, cells, found.view(_FOUND)[:, 0])
+        workspace = partial(make_workspace, peaks, scatter=scatter, noise=noise, width=fwhm / interval)
+        for part, own in slices_of(peaks, sought["mz"], ENVELOPE_MARGIN):
+            near, order = features[part.holds(features["mz"])], own[np.argsort(sought["mz"][own], kind="stable")]
+            _extract_slice(workspace(part.read(peaks)), near, sought, order, found)
         found[_is_detected(sought, found[:, COLUMNS.index("rt")], features, mz_tolerance)] = np.nan
         found[:, COLUMNS.index("intensity")] *= np.nan_to_num(_column(targets, "heavy_factor"), nan=1.0)
-        if not run.scatter.unit_resolution:
+        if not scatter.unit_resolution:
             found[:, COLUMNS.index("intensity")] *= np.where(
                 sought["charge"], 1, envelope_over_monoisotopic(sought["mz"])
             )
     return pd.DataFrame(found, index=targets.index, columns=COLUMNS)
+
+
+def _extract_slice(
+    run: Workspace, features: np.ndarray, targets: np.ndarray, order: np.ndarray, found: np.ndarray
+) -> None:
+    explained, envelope = np.zeros(len(run.points), _EXPLAINED), make_envelopes(1)[0]
+    _subtract_features(run, explained, features, envelope)
+    cells = np.zeros((ISOTOPES, len(run.scans)), CELL)
+    _extract(run, explained, targets, order, envelope, cells, found.view(_FOUND)[:, 0])
 
 
 def _column(frame: pd.DataFrame, name: str) -> np.ndarray:
@@ -157,7 +166,7 @@ def _is_detected(targets: np.ndarray, rt: np.ndarray, features: np.ndarray, tole
 def _near(run: Workspace, point: int, mz: float, prior_variance: float) -> bool:
     """Whether an ion at `mz` could account for all or part of this centroid."""
     variance = mz_variance(run.scatter, mz, run.points[point].intensity) + (MZ_FLOOR_LOOKUP * mz) ** 2 + prior_variance
-    return (run.mz[point] - mz) ** 2 < min(
+    return (run.points[point].mz - mz) ** 2 < min(
         max(TOLERANCE_SIGMAS**2 * variance, (run.scatter.inverse_resolving_power * mz) ** 2), MAX_MZ_ERROR_SQUARED
     )
 
@@ -175,16 +184,16 @@ def _expected_envelope(ion: Any, envelope: np.ndarray) -> int:
 @bare_kernel
 def _subtract_features(run: Workspace, explained: np.ndarray, features: np.ndarray, envelope: np.ndarray) -> None:
     """Subtract the detected features in order of m/z. The residual of a centroid may become negative."""
-    scans, mz = run.scans, run.mz
+    scans = run.scans
     for feature in features:
         top = 0.0
         for index in range(feature.start, feature.stop):
             scan = scans[index]
-            point = nearest_point(scans[index], mz, feature.mz)
+            point = nearest_point(run, scans[index], feature.mz)
             scan.point, scan.xic = -1, scan.detection_limit
             if point >= 0 and run.points[point].residual > 0 and _near(run, point, feature.mz, feature.mz_variance):
                 scan.point, scan.xic = point, run.points[point].residual
-                explained[point].moment += scan.xic * (feature.mz - mz[point])
+                explained[point].moment += scan.xic * (feature.mz - run.points[point].mz)
                 explained[point].is_monoisotopic, run.points[point].residual = True, 0
                 top = max(top, scan.xic / scan.detection_limit)
         impute_gaps(scans, run.width, feature.start, feature.stop)
@@ -196,13 +205,13 @@ def _subtract_features(run: Workspace, explained: np.ndarray, features: np.ndarr
             for index in range(feature.start, feature.stop):
                 height = isotope.ratio * scans[index].xic
                 point = (
-                    nearest_point(scans[index], mz, isotope.mz)
+                    nearest_point(run, scans[index], isotope.mz)
                     if height > MIN_SUBTRACTED_IN_SCAN * scans[index].detection_limit
                     else -1
                 )
                 if point >= 0 and _near(run, point, isotope.mz, (FIRST_STEP_SPREAD * k / feature.charge) ** 2):
                     run.points[point].residual -= height
-                    explained[point].moment += height * (isotope.mz - mz[point])
+                    explained[point].moment += height * (isotope.mz - run.points[point].mz)
 
 
 @bare_kernel
@@ -248,7 +257,7 @@ def _extract_xic(run: Workspace, explained: np.ndarray, target: Any, mz: float, 
     count = 0
     for index in range(target.start, target.stop):
         cell = cells[index]
-        point = nearest_point(run.scans[index], run.mz, mz)
+        point = nearest_point(run, run.scans[index], mz)
         cell.kind = EMPTY
         if point < 0 or not _near(run, point, mz, target.mz_variance):
             continue
@@ -256,7 +265,7 @@ def _extract_xic(run: Workspace, explained: np.ndarray, target: Any, mz: float, 
         cell.observed, cell.residual, cell.mz_error = (
             run.points[point].intensity,
             run.points[point].residual,
-            run.mz[point] - mz,
+            run.points[point].mz - mz,
         )
         cell.relative_variance = relative_variance(run.noise, cell.observed)
         cell.mz_variance = mz_variance(run.scatter, mz, cell.observed) + (MZ_FLOOR_ISOTOPE * mz) ** 2

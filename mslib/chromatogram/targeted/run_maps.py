@@ -11,16 +11,16 @@ import pandas as pd
 from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.instrument.scan_layout import best_scan_kind
 from mslib.chromatogram.preparation import Prepared, prepare_peak_map
+from mslib.chromatogram.spool import Centroids
 from mslib.mz import channel
 from mslib.params.detect import DetectParams
 from mslib.params.screen import ScreenParams
-from mslib.scans import PeakMap
 
 
 class Search(NamedTuple):
-    peaks: PeakMap  # prepared as for detection
+    peaks: Centroids  # prepared as for detection
     precision: MassPrecision
-    raw: PeakMap
+    raw: Centroids
     targets: pd.DataFrame
     detected: pd.DataFrame  # those of its polarity and voltage
 
@@ -28,7 +28,7 @@ class Search(NamedTuple):
 class RunMaps:
     """A map is prepared when it is first needed, and only once."""
 
-    def __init__(self, maps: Sequence[PeakMap], params: DetectParams, screen: ScreenParams | None = None) -> None:
+    def __init__(self, maps: Sequence[Centroids], params: DetectParams, screen: ScreenParams | None = None) -> None:
         self._maps, self._settings = maps, (params.mz_tolerance, params.noise, screen)
         self._prepared: dict[int, Prepared] = {}
 
@@ -48,7 +48,7 @@ class RunMaps:
                 yield Search(peaks, precision, self._maps[number], sought, features)
 
 
-def _owners(maps: Sequence[PeakMap], targets: pd.DataFrame) -> np.ndarray:
+def _owners(maps: Sequence[Centroids], targets: pd.DataFrame) -> np.ndarray:
     """A target just beyond the scanned range is within it if its own `mz_tolerance` reaches that far."""
     mz, rt = targets["mz"].to_numpy(), targets["rt"].to_numpy()
     owner = best_scan_kind(maps, mz, rt)

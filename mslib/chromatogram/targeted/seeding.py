@@ -14,11 +14,14 @@ from mslib._jit import kernel
 from mslib.chromatogram.detect.isotope_fit import envelope_over_monoisotopic
 from mslib.chromatogram.detect.workspace import detection_limits
 from mslib.chromatogram.instrument.mass_precision import CARBON_13
-from mslib.chromatogram.instrument.mz_error import MATCH_CHI_SQUARE, TOLERANCE_SIGMAS
+from mslib.chromatogram.instrument.mz_error import MATCH_CHI_SQUARE, TOLERANCE_SIGMAS, MassPrecision
 from mslib.chromatogram.peak_width_and_noise import USUAL_WIDTH, scan_interval
+from mslib.chromatogram.slices import slices_of
+from mslib.chromatogram.spool import BAND
 from mslib.chromatogram.targeted.extraction import COLUMNS, MIN_SCORE, extract_ions
 from mslib.chromatogram.targeted.run_maps import RunMaps, Search
 from mslib.params.base import Tolerance
+from mslib.scans import PeakMap
 
 # Peak widths between a seed's time and the apex, at most. It is four standard deviations of a spectrum that is taken
 # anywhere on a peak, whose own is 0.42 widths.
@@ -99,10 +102,10 @@ def score_to_beat(decoys: np.ndarray, rate: float) -> float:
 
 
 def _decoys(search: Search, for_each: int) -> pd.DataFrame:
-    seeds, mz = search.targets, search.raw.mz
+    seeds = search.targets
     decoys = seeds.iloc[np.repeat(np.arange(len(seeds)), min(for_each, len(_DECOY_SHIFTS)))]
     decoys = decoys.assign(mz=decoys["mz"] + np.resize(_DECOY_SHIFTS, len(decoys)) / np.maximum(decoys["charge"], 1))
-    return decoys[decoys["mz"].between(mz.min(), mz.max())]
+    return decoys[decoys["mz"].between(*search.raw.summary.mz_range)]
 
 
 def _decoys_in_time(search: Search, for_each: int) -> pd.DataFrame:
@@ -122,12 +125,20 @@ def _at_strongest_signal(search: Search, targets: pd.DataFrame) -> pd.DataFrame:
     The time is NaN if that does not stand out from the background. Otherwise the log of their ratio is its
     `prominence`, which adds to its score, because the fit alone likes a ripple as well as a tall peak that tails.
     """
-    peaks, (mz, rt, window, fwhm) = search.peaks, targets[["mz", "rt", "rt_window", "fwhm"]].to_numpy(float, True).T
+    peaks, margin = search.peaks, float(np.nan_to_num(targets["mz_tolerance"].max()))
+    moved, limit = np.empty((3, len(targets))), float(np.median(detection_limits(peaks)))
+    for part, own in slices_of(peaks, targets["mz"].to_numpy(float), margin):
+        moved[:, own] = _strongest_signal(part.read(peaks), targets.iloc[own], limit)
+    return targets.assign(mz=moved[0], rt=moved[1], mz_tolerance=np.nan, prominence=moved[2])
+
+
+def _strongest_signal(peaks: PeakMap, targets: pd.DataFrame, limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    mz, rt, window, fwhm = targets[["mz", "rt", "rt_window", "fwhm"]].to_numpy(float, True).T
     order, reach = np.argsort(peaks.mz, kind="stable"), targets["mz_tolerance"].to_numpy(float)
     first, stop = np.searchsorted(peaks.mz[order], [mz - reach, mz + reach])
     begin, end = np.searchsorted(peaks.rt, [rt - window, rt + window])
     widths = np.ceil(fwhm / scan_interval(peaks)).astype(int)  # in scans
-    rt, prominence, limit = np.full(len(mz), np.nan), np.zeros(len(mz)), np.median(detection_limits(peaks))
+    rt, prominence = np.full(len(mz), np.nan), np.zeros(len(mz))
     for at in np.flatnonzero((first < stop) & (begin < end)):
         points, width = order[first[at] : stop[at]], widths[at]
         scans = np.searchsorted(peaks.offsets, points, "right") - 1
@@ -139,7 +150,7 @@ def _at_strongest_signal(search: Search, targets: pd.DataFrame) -> pd.DataFrame:
             top = points[np.abs(scans - apex) <= width]
             mz[at], rt[at] = peaks.mz[top[peaks.intensity[top].argmax()]], peaks.rt[apex]
             prominence[at] = np.log(max(smooth[apex] / max(background, limit), 1))
-    return targets.assign(mz=mz, rt=rt, mz_tolerance=np.nan, prominence=prominence)
+    return mz, rt, prominence
 
 
 def _extract(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> pd.DataFrame:
@@ -177,13 +188,21 @@ def _whole_peaks(search: Search, found: pd.DataFrame, tolerance: Tolerance) -> p
 
 def _precursor_misfit(search: Search, targets: pd.DataFrame, tolerance: Tolerance) -> np.ndarray:
     """A precursor shows in a survey scan next to its spectrum. This is the log likelihood lost in the better one."""
-    peaks, mz = search.peaks, targets["mz"].to_numpy()
-    after, chi_square = np.searchsorted(peaks.rt, targets["rt"].to_numpy()), np.full(len(mz), float(MATCH_CHI_SQUARE))
-    for scan in np.clip([after - 1, after], 0, len(peaks.rt) - 1):
+    mz, rt, misfit = targets["mz"].to_numpy(), targets["rt"].to_numpy(), np.empty(len(targets))
+    for part, own in slices_of(search.peaks, mz, BAND):
+        misfit[own] = _least_chi_square(part.read(search.peaks), search.precision, mz[own], rt[own], tolerance) / 2
+    return misfit
+
+
+def _least_chi_square(
+    peaks: PeakMap, precision: MassPrecision, mz: np.ndarray, rt: np.ndarray, tolerance: Tolerance
+) -> np.ndarray:
+    after, chi_square = np.searchsorted(peaks.rt, rt), np.full(len(mz), float(MATCH_CHI_SQUARE))
+    for scan in np.clip([after - 1, after], 0, len(peaks.rt) - 1) if peaks.size else ():
         point = _nearest_points(peaks.mz, peaks.offsets[scan], peaks.offsets[scan + 1], mz)
-        spread = np.hypot(search.precision.deviation(mz, peaks.intensity[point]), tolerance.at(mz) / TOLERANCE_SIGMAS)
+        spread = np.hypot(precision.deviation(mz, peaks.intensity[point]), tolerance.at(mz) / TOLERANCE_SIGMAS)
         chi_square = np.where(point < 0, chi_square, np.fmin(chi_square, ((peaks.mz[point] - mz) / spread) ** 2))
-    return chi_square / 2
+    return chi_square
 
 
 @kernel

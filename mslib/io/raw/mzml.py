@@ -84,13 +84,13 @@ class Document:
             if payload < 0 or start == 0 or end < 0 or body.startswith(b"<binaryData", payload):
                 raise Unreadable("an array has no <binary> element")
             head = body[inside:payload]
-            if head not in self._array_heads:
+            if (terms := self._array_heads.get(head)) is None:
                 if len(self._array_heads) > _CACHED_TAGS:
                     self._array_heads.clear()
-                self._array_heads[head] = self._terms(head.split(b"<"))
+                terms = self._array_heads[head] = self._terms(head.split(b"<"))
             own_length = _ARRAY_LENGTH.search(body, at, inside)
             length = number(own_length[1].decode("latin-1") if own_length else element.length, "array length")
-            yield Array(self._array_heads[head], memoryview(body)[start:end], int(length))
+            yield Array(terms, memoryview(body)[start:end], int(length))
             at = body.find(b"<binaryDataArray", end)
 
     def terms_of(self, element: Element, tag: bytes) -> list[Terms]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -22,6 +23,7 @@ SECONDS = {
     **dict.fromkeys(["minute", "minutes", "min", "mins"], 60.0),
     **dict.fromkeys(["hour", "hours", "hr", "h"], 3600.0),
 }
+_DECODED_AHEAD = 16  # spectra; a profile spectrum can take several MB
 
 
 class Precursor(NamedTuple):
@@ -75,6 +77,18 @@ class Record:
         if not len(mz) or (_is_ascending(mz) and np.count_nonzero(np.isfinite(intensity)) == len(mz)):
             return mz, intensity
         return _tidy(mz, intensity, Counter() if notes is None else notes)
+
+
+def decoded_ahead(records: Iterable[Record], threads: int) -> Iterator[Record]:
+    """The same records, decoded in threads while later ones are parsed. Inflating releases the GIL."""
+    with ThreadPoolExecutor(threads) as pool:
+        ahead = deque[Record]()
+        for record in records:
+            record.decode = pool.submit(record.decode).result
+            ahead.append(record)
+            if len(ahead) > _DECODED_AHEAD:
+                yield ahead.popleft()
+        yield from ahead
 
 
 def _as_native(values: np.ndarray, dtype: type) -> np.ndarray:

@@ -15,7 +15,7 @@ from mslib.io.files.discover import is_raw_run
 from mslib.io.files.names import extension
 from mslib.io.files.streams import read_head
 from mslib.io.raw import andi, mzml, mzxml, waters
-from mslib.io.raw.record import Record
+from mslib.io.raw.record import Record, decoded_ahead
 from mslib.io.xml import xml_scan
 from mslib.scans import Scan, Series
 
@@ -118,13 +118,16 @@ def read_spectra(
     others: Counter[int] | None = None,
     records: Iterable[Record] | None = None,
     take_msn: Callable[[Record], None] | None = None,
+    decoders: int = 0,
 ) -> Iterator[Spectrum]:
     """The MS1 spectra of the sample, in file order. `others` counts the rest by MS level, and `take_msn` gets MSn.
 
-    With `records`, which are all MS1, `path` only names them in errors.
+    With `records`, which are all MS1, `path` only names them in errors. So many threads as `decoders` help to decode.
     """
     notes = Counter() if notes is None else notes
     records = records or _survey_records(path, notes, Counter() if others is None else others, take_msn)
+    if decoders and is_raw_run(path) and raw_format(path) in _ROOTS.values():  # their records hold their own bytes
+        records = decoded_ahead(records, decoders)
     decoded = ((record, record.arrays(None if record.has_mobility else notes)) for record in records)
     for frame, members in groupby(decoded, key=lambda pair: _frame(pair[0])):
         if frame is None:
@@ -140,12 +143,13 @@ def read_scans(
     notes: Counter[str] | None = None,
     records: Iterable[Record] | None = None,
     take_msn: Callable[[Record], None] | None = None,
+    decoders: int = 0,
 ) -> Iterator[Scan]:
     """The MS1 scans of a run in file order. `notes` counts what was skipped or changed."""
     notes = Counter() if notes is None else notes
     others: Counter[int] = Counter()
     timed = untimed = 0
-    for spectrum in read_spectra(path, notes, others, records, take_msn):
+    for spectrum in read_spectra(path, notes, others, records, take_msn, decoders):
         if spectrum.rt is None:
             untimed += 1
             notes[NO_TIME] += 1

@@ -1,34 +1,48 @@
-"""The stage that turns each input of `lcms` into features, one task for a run."""
+"""The stage that turns each input of `lcms` into features.
+
+A run has one task. If there are fewer runs than cores, that task only reads a large run and makes its estimates.
+Several tasks then search a range of m/z each, and a last one joins their features.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from mslib.chromatogram.detect.features import conclude_detection
+from mslib.chromatogram.detect.plan import Detection, plan_detection
+from mslib.chromatogram.detect.search import search_range
+from mslib.chromatogram.spool import Centroids, SpooledMap
 from mslib.errors import InputError
+from mslib.io.files import fs
 from mslib.io.files.digest import Content
 from mslib.io.files.discover import InputFile
 from mslib.params.detect import DetectParams
 from mslib.params.ms2 import Ms2Params
 from mslib.params.screen import ScreenParams
-from mslib.pipelines.cache import Outcome
+from mslib.pipelines.cache import POSTPONED, Outcome
 from mslib.pipelines.growth.ledger import Entry
+from mslib.pipelines.hand_over import hand_over, handed_over
 from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.mastermap.tic import keep_tic
 from mslib.pipelines.molecules.ms2_assign import keep_spectra
 from mslib.pipelines.molecules.ms2_spool import BYTES_IN_MEMORY, Spool
 from mslib.pipelines.placement import files_in_a_task, fits_driver
 from mslib.pipelines.runner import Job
-from mslib.results.store import write_frame
+from mslib.results.store import Draft, write_frame
 from mslib.steps.align import summarise
-from mslib.steps.detect import compact, detect_run
+from mslib.steps.detect import compact, detect_run, join_series
 from mslib.steps.plausibility import check_detection
 from mslib.steps.read_run import for_detection, identify_run, read_identified
+
+_LABEL = "Detecting features"
+_MOST_THREADS = 3  # to read a run; one parses, and keeps no more than two busy with decoding
+_POINTS_IN_A_TASK = 4_000_000  # with fewer, a task would spend most of its time on the margins of its range
 
 
 def features_path(stem: str) -> str:
@@ -45,8 +59,15 @@ def detect_runs(
 ) -> list[Outcome[InputFile]]:
     per_task = files_in_a_task([file.size for file in files])
     settings = (params, screen, ms2) if ms2.enabled else (params, screen)
-    work = partial(_detect_with_ms2 if ms2.enabled else _detect, *settings)
-    outcomes = job.cache.map("Detecting features", work, files, settings, per_task=per_task, on_driver=on_driver)
+    spare = 1 if on_driver else -(-job.engine.cores() // max(len(files), 1))
+    decoders = min(job.engine.local_cores() // max(len(files), 1), _MOST_THREADS) - 1
+    tasks = _Tasks(params, screen, ms2, job.draft, spare, max(decoders, 0))
+    outcomes = job.cache.map(_LABEL, tasks.detect, files, settings, per_task=per_task, on_driver=on_driver)
+    if waiting := [it for it in outcomes if POSTPONED in it.summary]:
+        ranges = [(it.stem, series, part) for it in waiting for series, part in it.summary[POSTPONED]]
+        job.engine.map("Searching ranges of m/z", tasks.search, ranges)
+        joined = job.cache.map(_LABEL, tasks.join, [it.item for it in waiting], settings)
+        outcomes = list(({it.stem: it for it in outcomes} | {it.stem: it for it in joined}).values())
     if raw := {it.item.run: it.summary for it in outcomes if it.summary.get("estimates")}:
         estimates = pd.DataFrame([it["estimates"] for it in raw.values()], list(raw), dtype=float)
         job.estimated["detect"] = {name: values.median() for name, values in estimates.items() if values.notna().any()}
@@ -79,29 +100,70 @@ def entry_of(outcome: Outcome[InputFile]) -> Entry:
     return Entry.of(outcome.item, Content(*outcome.summary["content"]), is_empty=not outcome.summary["features"])
 
 
-def _detect_with_ms2(
-    params: DetectParams, screen: ScreenParams | None, ms2: Ms2Params, file: InputFile, stem: str
-) -> dict[str, Any]:
-    with SpooledTemporaryFile(BYTES_IN_MEMORY) as peaks:
-        return _detect(params, screen, file, stem, Spool(ms2, peaks))
+class _Read(NamedTuple):
+    maps: list[Centroids]  # none for a list of features
+    notes: Counter[str]
+    content: Content
+    ms2: Spool | None
 
 
-def _detect(
-    params: DetectParams, screen: ScreenParams | None, file: InputFile, stem: str, spool: Spool | None = None
-) -> dict[str, Any]:
-    notes, estimates = Counter[str](), None
-    run, content = read_identified(file.path, notes, spool)
-    run = for_detection(file.path, run, notes)
-    if isinstance(run, pd.DataFrame):
-        features = compact(run)
-    else:
-        keep_tic(stem, run)
-        features, estimates = detect_run(run, params, screen)
+@dataclass(frozen=True)
+class _Tasks:
+    """What runs on the executors. Each method is safe to repeat."""
+
+    params: DetectParams
+    screen: ScreenParams | None
+    ms2: Ms2Params
+    draft: Draft
+    cores: int  # for each run
+    decoders: int  # threads that help to read one
+
+    def detect(self, file: InputFile, stem: str) -> dict[str, Any]:
+        with SpooledTemporaryFile(BYTES_IN_MEMORY) as fragments:
+            notes, ms2 = Counter[str](), Spool(self.ms2, fragments) if self.ms2.enabled else None
+            run, content = read_identified(file.path, notes, ms2, self.decoders)
+            run = for_detection(file.path, run, notes)
+            if isinstance(run, pd.DataFrame):
+                return _keep(stem, _Read([], notes, content, ms2), compact(run), None)
+            keep_tic(stem, run)
+            read = _Read(run, notes, content, ms2)
+            if self.cores == 1 or not any(isinstance(it, SpooledMap) for it in run):
+                return _keep(stem, read, *detect_run(run, self.params, self.screen))
+            plans = [plan_detection(peaks, self.params, self.screen) for peaks in run]
+            hand_over(self._folder(stem), {"read": read} | {f"plan-{number}": it for number, it in enumerate(plans)})
+            return {
+                POSTPONED: [(series, part) for series, it in enumerate(plans) for part in range(len(self._ranges(it)))]
+            }
+
+    def search(self, item: tuple[str, int, int]) -> None:
+        stem, series, part = item
+        with handed_over(self._folder(stem), f"plan-{series}") as plan:
+            hand_over(self._folder(stem), {f"found-{series}-{part}": search_range(plan, *self._ranges(plan)[part])})
+
+    def join(self, _: InputFile, stem: str) -> dict[str, Any]:
+        with handed_over(self._folder(stem), "read") as read:
+            detected = [self._conclude(self._folder(stem), series) for series in range(len(read.maps))]
+            return _keep(stem, read, *join_series(read.maps, detected, self.params))
+
+    def _conclude(self, folder: str, series: int) -> tuple[pd.DataFrame, dict[str, float]]:
+        with handed_over(folder, f"plan-{series}") as plan:
+            found = []
+            for part in range(len(self._ranges(plan))):
+                with handed_over(folder, f"found-{series}-{part}") as one:
+                    found.append(one)
+            return conclude_detection(plan, found, self.params)
+
+    def _ranges(self, plan: Detection) -> list[tuple[float, float]]:
+        return plan.ranges(min(self.cores, plan.peaks.size // _POINTS_IN_A_TASK + 1))
+
+    def _folder(self, stem: str) -> str:
+        return self.draft.scratch(fs.name(stem))
+
+
+def _keep(stem: str, read: _Read, features: pd.DataFrame, estimates: dict[str, float] | None) -> dict[str, Any]:
     write_frame(features_path(stem), features)
-    summary = summarise(features) | {"notes": dict(notes), "estimates": estimates, "content": content}
-    if spool:
-        summary |= {
-            "notes": dict(notes + spool.notes),
-            "ms2": keep_spectra(stem, spool, run, features, estimates or {}),
-        }
+    summary = summarise(features) | {"notes": dict(read.notes), "estimates": estimates, "content": read.content}
+    if read.ms2:
+        summary["notes"] = dict(read.notes + read.ms2.notes)
+        summary["ms2"] = keep_spectra(stem, read.ms2, read.maps, features, estimates or {})
     return summary

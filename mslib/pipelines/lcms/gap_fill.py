@@ -27,6 +27,7 @@ from mslib.align.gap_fill import (
 )
 from mslib.align.link.consensus import without_orphans
 from mslib.align.rt.warp import Warp
+from mslib.chromatogram.spool import Centroids
 from mslib.chromatogram.targeted.run_maps import RunMaps
 from mslib.chromatogram.targeted.seeding import NONE
 from mslib.errors import InputError
@@ -42,7 +43,6 @@ from mslib.pipelines.mastermap.build import Cohort, WriteBlock
 from mslib.pipelines.mastermap.link import Blocks
 from mslib.pipelines.runner import Job
 from mslib.results.store import read_frame, write_frame
-from mslib.scans import PeakMap
 from mslib.spark.shuffle import Layout
 from mslib.steps.read_run import for_detection, read_identified
 
@@ -193,7 +193,7 @@ def _fill_run(
         return error
     if file.digest not in (None, content.digest):
         return InputError(file.path, "the file has changed since its features were detected")
-    maps = RunMaps(cast(list[PeakMap], for_detection(file.path, data, Counter())), params.detect, screen)
+    maps = RunMaps(cast(list[Centroids], for_detection(file.path, data, Counter())), params.detect, screen)
     if file.features and not plan.scale:
         detected = read_frame(file.features)
     outcomes = []

@@ -8,20 +8,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mslib.chromatogram.spool import Centroids
 from mslib.pipelines.mastermap.existing import ExistingMap
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.layers import update_by_run
 from mslib.results.store import Draft, StoredResult, read_frame, write_frame
-from mslib.scans import PeakMap
 
 _POINTS = 300  # of each curve; enough for a plot
 _RUNS_IN_A_PART = 500  # 150,000 rows
 
 
-def keep_tic(stem: str, peak_maps: Sequence[PeakMap]) -> None:
+def keep_tic(stem: str, peak_maps: Sequence[Centroids]) -> None:
     rt = np.concatenate([peaks.rt for peaks in peak_maps])
-    total = np.concatenate([peaks.ion_current() for peaks in peak_maps])
+    total = np.concatenate([peaks.summary.ion_current for peaks in peak_maps])
     stretch = np.argsort(np.argsort(rt, kind="stable")) * min(_POINTS, len(rt)) // len(rt)
     scans = np.bincount(stretch)
     current = {"rt": np.bincount(stretch, rt) / scans, "intensity": np.bincount(stretch, total) / scans}

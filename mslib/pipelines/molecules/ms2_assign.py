@@ -17,11 +17,12 @@ import pyarrow.parquet as pq
 from mslib._arrays import ranges
 from mslib.chromatogram.instrument.mass_precision import CARBON_13
 from mslib.chromatogram.instrument.mz_error import TOLERANCE_SIGMAS, UNIT_RESOLUTION
+from mslib.chromatogram.spool import Centroids
 from mslib.io.files import fs
 from mslib.mz import REFERENCE_MZ
 from mslib.params.base import Tolerance
 from mslib.pipelines.molecules.ms2_spool import Ms2Scan, Spool
-from mslib.scans import PeakMap, Series
+from mslib.scans import Series
 
 ROWS_IN_A_GROUP = 256  # of a Parquet file of spectra; so many are read to get one
 
@@ -52,7 +53,7 @@ def spectra_path(stem: str) -> str:
 
 
 def keep_spectra(
-    stem: str, spool: Spool, peak_maps: Sequence[PeakMap], features: pd.DataFrame, estimates: Mapping[str, float]
+    stem: str, spool: Spool, peak_maps: Sequence[Centroids], features: pd.DataFrame, estimates: Mapping[str, float]
 ) -> dict[str, int]:
     """Write the best spectrum of each feature, and return how many spectra there were, and how many have a feature.
 
@@ -126,7 +127,7 @@ def _ion_tolerance(error_ppm: float) -> Tolerance:
     return Tolerance(float(np.fmax(TOLERANCE_SIGMAS * error_ppm, _LEAST_PPM)), "ppm")
 
 
-def _described(spool: Spool, peak_maps: Sequence[PeakMap], tolerance: Tolerance) -> pd.DataFrame:
+def _described(spool: Spool, peak_maps: Sequence[Centroids], tolerance: Tolerance) -> pd.DataFrame:
     """A row for each of the spool's scans. `low` is the lower edge of the isolation window."""
     ions = pd.DataFrame([_ion(it, peak_maps, tolerance, spool.params.mz_tolerance) for it in spool.scans])
     scans, stated = pd.DataFrame(spool.scans), pd.DataFrame([it.precursor for it in spool.scans])
@@ -142,7 +143,7 @@ def _described(spool: Spool, peak_maps: Sequence[PeakMap], tolerance: Tolerance)
     )
 
 
-def _ion(scan: Ms2Scan, peak_maps: Sequence[PeakMap], tolerance: Tolerance, stated: Tolerance) -> _Ion:
+def _ion(scan: Ms2Scan, peak_maps: Sequence[Centroids], tolerance: Tolerance, stated: Tolerance) -> _Ion:
     """The survey scan's peak at the precursor's m/z; if that is rounded or hits none, the strongest one nearby."""
     precursor, (series, mz, intensity) = scan.precursor, _survey(scan, peak_maps)
     channel = series.polarity, np.nan if series.faims_cv is None else series.faims_cv
@@ -158,7 +159,7 @@ def _ion(scan: Ms2Scan, peak_maps: Sequence[PeakMap], tolerance: Tolerance, stat
     return _Ion(ion_mz, float(intensity[is_own].sum() / intensity.sum()), *channel)
 
 
-def _survey(scan: Ms2Scan, peak_maps: Sequence[PeakMap]) -> tuple[Series, np.ndarray, np.ndarray]:
+def _survey(scan: Ms2Scan, peak_maps: Sequence[Centroids]) -> tuple[Series, np.ndarray, np.ndarray]:
     """The last MS1 scan that could show the precursor. Its series tells what the MS2 scan may not."""
     own, mz, earlier = scan.series, scan.precursor.mz, []
     for peaks in peak_maps:

@@ -18,18 +18,20 @@ from mslib.params.pda import PdaParams
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
 from mslib.results.schema import definition
-from mslib.results.store import Draft, read_frame, read_parquet, write_frame
+from mslib.results.store import Draft, read_frame, read_row_range, write_frame
 from mslib.spark.shuffle import Layout, by_label
 from mslib.steps.pda.blocks import CLUSTERED_COLUMNS, Border, ChannelBlocks, OpenBorders, borders_between
 
 _TASK_ROWS = 200_000  # centroids that small borders and parts add up to in one task
-_ROWS_AT_ONCE = 500_000  # of a run that are split into blocks; it bounds a task's memory
+# Rows of a run that one task sends to their blocks, and that it splits at once. They bound its memory.
+_ROWS_SENT, _ROWS_AT_ONCE = 4_000_000, 500_000
 
 
 class Run(NamedTuple):
     number: int  # its place in the `runs` table
     path: str
     warp: Warp
+    centroids: int
 
 
 class PeakPart(NamedTuple):
@@ -56,9 +58,9 @@ class _Tasks:
     params: PdaParams
     limits: Thresholds
 
-    def split(self, item: tuple[int, Run]) -> Iterator[tuple[int, pa.Table]]:
-        place, run = item
-        for batch in read_parquet(run.path).to_batches(_ROWS_AT_ONCE):
+    def split(self, item: tuple[int, Run, int]) -> Iterator[tuple[int, pa.Table]]:
+        place, run, first = item
+        for batch in read_row_range(run.path, first, first + _ROWS_SENT).to_batches(_ROWS_AT_ONCE):
             features = {name: batch[name].to_numpy() for name in batch.schema.names}
             block, columns = self.layout.place(features, place, run.warp)
             yield from by_label(pa.table(columns), block)
@@ -101,7 +103,7 @@ def find_peaks(job: Job, runs: Sequence[Run], layout: ChannelBlocks, limits: Thr
         blocks = job.engine.by_block(
             "Clustering",
             tasks.split,
-            list(enumerate(runs)),
+            [(place, run, first) for place, run in enumerate(runs) for first in range(0, run.centroids, _ROWS_SENT)],
             tasks.cluster,
             layout=Layout("mz_block", CLUSTERED_COLUMNS),
             blocks=len(layout.low),

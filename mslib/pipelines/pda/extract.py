@@ -8,7 +8,7 @@ from typing import Any
 from mslib.io.files.discover import InputFile
 from mslib.params.pda import ExtractionParams
 from mslib.params.screen import ScreenParams
-from mslib.results.store import write_frame
+from mslib.results.store import write_frame, write_frame_in_pieces
 from mslib.steps.pda.extract import extract
 from mslib.steps.read_run import read_run
 
@@ -23,7 +23,8 @@ def apexes_path(stem: str) -> str:
 
 def extract_file(params: ExtractionParams, screen: ScreenParams | None, file: InputFile, stem: str) -> dict[str, Any]:
     notes = Counter[str]()
-    features, apexes, summary = extract(read_run(file.path, notes), params, screen)
-    write_frame(features_path(stem), features)
+    run = read_run(file.path, notes)
+    with write_frame_in_pieces(features_path(stem)) as keep:
+        apexes, summary = extract(run, params, screen, keep)
     write_frame(apexes_path(stem), apexes)
     return summary | {"notes": dict(notes)}

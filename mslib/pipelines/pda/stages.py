@@ -47,10 +47,11 @@ def run_stages(job: Job, files: Sequence[InputFile], sheet: pd.DataFrame, screen
     writer = BlockWriter(
         job.draft, table["run"].tolist(), read_design(job, sheet, usable, params.normalize), params.matrix
     )
-    runs = list(map(Run, np.flatnonzero(usable).tolist(), (features_path(it.stem) for it in read), alignment.warps))
+    paths, centroids = [features_path(it.stem) for it in read], [it["centroids"] for it in summaries]
+    runs = list(map(Run, np.flatnonzero(usable).tolist(), paths, alignment.warps, centroids))
     blocks = plan_channel_blocks(summaries, params, limits)
     peaks = find_peaks(job, runs, blocks, limits)
-    _summarise(job, sum(it.summary["centroids"] for it in read), len(blocks.low), peaks, limits)
+    _summarise(job, sum(centroids), len(blocks.low), peaks, limits)
     with job.stage("write"):
         counts = write_peaks(job, runs, blocks, peaks, writer)
     check_sharing(job, finish(job, writer, counts, sheet), leaves, alignment, params.peaks)

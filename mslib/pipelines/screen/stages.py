@@ -20,6 +20,7 @@ from mslib.pipelines.screen.write import write_run
 from mslib.spark.shuffle import Layout
 
 _NO_COMPOUNDS = "no chromatogram is compound-related"
+_BLOCKS_SENT = 8  # by one task, which holds them all
 
 
 def run_stages(job: Job, files: Sequence[InputFile], sheet: pd.DataFrame, params: ScreenParams) -> None:
@@ -47,11 +48,14 @@ def _build_chromatograms(
 def _screen_blocks(job: Job, read: Sequence[Outcome[InputFile]], params: ScreenParams) -> None:
     waiting = [outcome for outcome in read if not tasks.is_screened(outcome.stem, outcome.summary["blocks"])]
     stems, blocks = [outcome.stem for outcome in waiting], sum(outcome.summary["blocks"] for outcome in waiting)
+    items = [
+        (number, it.stem, range(it.summary["blocks"])[first : first + _BLOCKS_SENT])
+        for number, it in enumerate(waiting)
+        for first in range(0, it.summary["blocks"], _BLOCKS_SENT)
+    ]
     screen = partial(tasks.screen_block, params, stems)
     layout = Layout("mz_block", {"mz": "float64", "scan": "int32", "intensity": "float64"})
-    job.engine.by_block(
-        "Screening blocks", tasks.split_run, list(enumerate(stems)), screen, layout=layout, blocks=blocks
-    )
+    job.engine.by_block("Screening blocks", tasks.split_run, items, screen, layout=layout, blocks=blocks)
 
 
 def _write_tables(job: Job, read: Sequence[Outcome[InputFile]], params: ScreenParams) -> pd.DataFrame:

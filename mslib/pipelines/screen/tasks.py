@@ -43,13 +43,15 @@ def read_run(params: ScreenParams, file: InputFile, stem: str) -> dict[str, Any]
     notes: Counter[str] = Counter()
     described, blocks, points = [], 0, 0
     for recorded in read_peak_maps(file.path, notes):
-        chromatograms, noise, facts = build_series(recorded, params, notes)
+        series, facts = build_series(recorded, params, notes)
         first = blocks
-        for block in _blocks(chromatograms):
-            write_frame(block_path(stem, blocks, "points"), block)
-            blocks += 1
-        points += len(chromatograms.scan)
-        described.append({"rt": chromatograms.rt, "noise": noise, "blocks": list(range(first, blocks)), "facts": facts})
+        for part in series.slices:
+            for block in _blocks(series.owned_by(part)):
+                write_frame(block_path(stem, blocks, "points"), block)
+                blocks, points = blocks + 1, points + len(block)
+        described.append(
+            {"rt": recorded.rt, "noise": series.noise, "blocks": list(range(first, blocks)), "facts": facts}
+        )
     write_json(f"{stem}.series", described)
     return {"blocks": blocks, "points": points, "notes": notes}
 
@@ -71,11 +73,10 @@ def as_chromatograms(rt: list[float], points: pd.DataFrame) -> Chromatograms:
     return Chromatograms(np.array(rt, float), mz[starts], np.r_[starts, len(mz)].astype(np.int64), scan, intensity)
 
 
-def split_run(item: tuple[int, str]) -> Iterator[tuple[int, pd.DataFrame]]:
-    number, stem = item
-    for series in read_series(stem):
-        for block in series["blocks"]:
-            yield number * _BLOCKS_PER_RUN + block, read_frame(block_path(stem, block, "points"))
+def split_run(item: tuple[int, str, range]) -> Iterator[tuple[int, pd.DataFrame]]:
+    number, stem, blocks = item
+    for block in blocks:
+        yield number * _BLOCKS_PER_RUN + block, read_frame(block_path(stem, block, "points"))
 
 
 def screen_block(params: ScreenParams, stems: list[str], key: int, points: pd.DataFrame) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,26 @@ def write_run(
 ) -> list[dict[str, Any]]:
     """Returns the run's rows of `screening`. A part of a table holds one whole run."""
     part, run, stem = item
-    pieces: dict[str, list[pd.DataFrame]] = {table: [] for table in TABLES}
+    with ExitStack() as files:
+        writers = [files.enter_context(draft.write_in_pieces(table, part)) for table in TABLES]
+
+        def write(frames: Iterable[pd.DataFrame]) -> None:
+            for writer, frame in zip(writers, frames):
+                writer(frame.assign(run=pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [run])))
+
+        rows = _judge_run(params, diagnostics, run, stem, write)
+        if not any(row["chromatograms"] for row in rows):
+            columns = (definition(table)["columns"].items() for table in TABLES)
+            write(
+                pd.DataFrame(columns=[name for name, it in own if diagnostics or not it.get("optional")])
+                for own in columns
+            )
+    return rows
+
+
+def _judge_run(
+    params: ScreenParams, diagnostics: bool, run: str, stem: str, write: Callable[[Iterable[pd.DataFrame]], None]
+) -> list[dict[str, Any]]:
     rows, first = [], 0
     for number, series in enumerate(read_series(stem)):
         blocks = [read_frame(block_path(stem, block, "measures")) for block in series["blocks"]]
@@ -36,15 +56,8 @@ def write_run(
         rows[-1] |= _describe(verdict, params) | {"spikes": int(measures["spikes"].sum())}
         ends = np.cumsum([len(block) for block in blocks])
         for block, start, stop in zip(series["blocks"], np.r_[0, ends], ends):
-            made = _block_tables(stem, block, series["rt"], measures[start:stop], params if diagnostics else None)
-            for table, frame in zip(TABLES, made):
-                pieces[table].append(frame)
+            write(_block_tables(stem, block, series["rt"], measures[start:stop], params if diagnostics else None))
         first += len(measures)
-    for table, frames in pieces.items():
-        columns = [name for name, it in definition(table)["columns"].items() if diagnostics or not it.get("optional")]
-        frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=columns)
-        frame["run"] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [run])
-        draft.write(table, frame, part)
     return rows
 
 

@@ -90,10 +90,11 @@ def _diagnosed(result: ResultView, run: str, mz: Any) -> list[_Diagnosed]:
     if table.empty:
         return []
     params = resolve(ScreenJobParams, stored=result.manifest["parameters"]).screen
-    points, signals = read_points(result, run), of_run(result, "compound_signals", run)
+    shown = _examples(table) if mz is None else at_mz(table, mz)
+    points, signals = read_points(result, run, table, shown), of_run(result, "compound_signals", run)
     scans = result.read("screening", ["run", "series", "scans"]).set_index(["run", "series"])["scans"]
     found = []
-    for row in (_examples(table) if mz is None else at_mz(table, mz)).itertuples():
+    for row in shown.itertuples():
         own = points[points["chromatogram"] == row.chromatogram]
         own = own.assign(
             is_spike=own["intensity"] != own["intensity_screened"],

@@ -34,7 +34,7 @@ def before_and_after(result: ResultView, run: str | None = None, mz: Any = None)
     if table.empty:
         return None
     shown = _examples(table) if mz is None else at_mz(table, mz)
-    points, signals = read_points(result, run), of_run(result, "compound_signals", run)
+    points, signals = read_points(result, run, table, shown), of_run(result, "compound_signals", run)
     height, spaces = 0.7 + 1.4 * len(shown), {"hspace": 0.35, "wspace": 0.15}
     figure, axes = fixed_figure(len(shown), 2, height=height, top=0.55, squeeze=False, sharex=True, gridspec_kw=spaces)
     for (before, after), row in zip(axes, shown.itertuples()):

@@ -22,10 +22,13 @@ def chosen_run(result: ResultView, run: str | None) -> str:
     return run or (counts > 0).idxmax()
 
 
-def of_run(result: ResultView, table: str, run: str, columns: list[str] | None = None) -> pd.DataFrame:
+def of_run(result: ResultView, table: str, run: str) -> pd.DataFrame:
+    return next(result.parts(table, None, [_part_of(result, run)]))
+
+
+def _part_of(result: ResultView, run: str) -> int:
     """A part holds one run, and the parts are in the order of `screening`."""
-    place = result.read("screening", ["run"])["run"].unique().tolist().index(run)
-    return next(result.parts(table, columns, [place]))
+    return result.read("screening", ["run"])["run"].unique().tolist().index(run)
 
 
 def at_mz(table: pd.DataFrame, mz: Any) -> pd.DataFrame:
@@ -42,8 +45,20 @@ def _nearest(table: pd.DataFrame, mz: Any) -> int:
     return table["points"].where(distance <= max(distance.min(), _MZ_TOLERANCE * float(mz)), -1).idxmax()
 
 
-def read_points(result: ResultView, run: str) -> pd.DataFrame:
-    return of_run(result, "chromatogram_points", run, ["chromatogram", "scan", "rt", "intensity", "intensity_screened"])
+def read_points(result: ResultView, run: str, table: pd.DataFrame, shown: pd.DataFrame) -> pd.DataFrame:
+    """The points of the chromatograms that are `shown`, and of the others enough to give each scan its time."""
+    columns, kept = ["chromatogram", "scan", "rt", "intensity", "intensity_screened"], []
+    series, is_timed = table["series"].to_numpy(), np.zeros(0, bool)
+    for points in result.pieces("chromatogram_points", columns, _part_of(result, run)):
+        scan = points["scan"].to_numpy(int) * (series.max() + 1) + series[points["chromatogram"].to_numpy()]
+        is_timed = np.pad(is_timed, (0, max(scan.max(initial=0) + 1 - len(is_timed), 0)))
+        is_kept, untimed = (
+            points["chromatogram"].isin(shown["chromatogram"]).to_numpy(copy=True),
+            np.flatnonzero(~is_timed[scan]),
+        )
+        is_kept[untimed[np.unique(scan[untimed], return_index=True)[1]]] = is_timed[scan] = True
+        kept.append(points[is_kept])
+    return pd.concat(kept, ignore_index=True)
 
 
 def scan_times(table: pd.DataFrame, points: pd.DataFrame, series: int, scans: int | None = None) -> np.ndarray:

@@ -36,7 +36,7 @@ AVERAGINE = [
 
 
 def workspace(peaks):
-    return make_workspace(peaks, PRECISION, IntensityNoise(0.05), 8.0)
+    return make_workspace(peaks, peaks, PRECISION, IntensityNoise(0.05), 8.0)
 
 
 def kernel_envelope(mz, charge, position=0):
@@ -75,14 +75,14 @@ def test_the_envelope_is_close_to_that_of_averagine_built_atom_by_atom(mass):
     np.testing.assert_allclose(ratios / ratios.sum(), convolved_atoms(mass, len(ratios)), atol=0.02)
 
 
-def test_the_nearest_point_is_that_of_a_full_search_wherever_the_last_search_ended():
+def test_the_nearest_point_is_that_of_a_full_search():
     rng = np.random.default_rng(0)
     peaks = as_peak_map([[(mz, 1.0) for mz in np.sort(rng.uniform(400, 410, size))] for size in (5, 0, 1, 40, 2, 0)])
     run = workspace(peaks)
     for scan, target in zip(rng.integers(6, size=500), rng.uniform(398, 412, 500)):
         points = range(peaks.offsets[scan], peaks.offsets[scan + 1])
         expected = min(points, key=lambda point: abs(peaks.mz[point] - target), default=-1)
-        assert nearest_point(run.scans[scan], run.mz, target) == expected
+        assert nearest_point(run, run.scans[scan], target) == expected
 
 
 def xic(peaks, mz):
@@ -148,4 +148,4 @@ def test_subtraction_conserves_intensity_and_the_mean_mz(charge, other_height):
     np.testing.assert_allclose(run.scans["envelope_xic"], (before - after).sum(axis=1), rtol=1e-5)
     np.testing.assert_allclose(after, np.outer(other, [0, 0, 1, 0]) + [FLOOR, 0, 0, 0], rtol=1e-5)
     if other_height:
-        np.testing.assert_allclose((run.mz + run.points["mz_shift"])[2::4], other_mz, rtol=1e-9)
+        np.testing.assert_allclose((run.points["mz"] + run.points["mz_shift"])[2::4], other_mz, rtol=1e-9)

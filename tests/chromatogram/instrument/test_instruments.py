@@ -95,7 +95,7 @@ def test_a_spray_dropout_is_no_valley():
 def test_lost_scans_can_be_filled_in_again():
     whole = dropouts.with_dropouts_filled(dropouts.without_dropouts(instruments.with_dropouts(PLAIN), Counter()))
     assert whole.rt.tolist() == PLAIN.rt.tolist()
-    assert whole.ion_current().sum() == pytest.approx(PLAIN.ion_current().sum(), rel=0.05)
+    assert whole.summary.ion_current.sum() == pytest.approx(PLAIN.summary.ion_current.sum(), rel=0.05)
 
 
 def test_clipped_ions_are_marked_and_measured_from_their_isotopes():

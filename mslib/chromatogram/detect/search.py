@@ -1,0 +1,121 @@
+"""Searches a range of m/z for peaks, a slice at a time, with exactly the result of searching the whole map.
+
+Deisotoping goes up in m/z and subtracts each ion's isotopes, so a slice starts from what the one below it has left. A
+range that is searched side by side with the one below has to guess that, by starting some way lower. The guess is
+checked when the ranges are joined, and after a wrong one the range is searched again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mslib.chromatogram.detect.deisotope import deisotope
+from mslib.chromatogram.detect.plan import MIN_SCANS, Detection
+from mslib.chromatogram.detect.side_lobes import LOBE_REACH, count_neighbours
+from mslib.chromatogram.detect.workspace import Workspace, make_workspace
+from mslib.chromatogram.mass_traces import find_traces
+from mslib.chromatogram.slices import ENVELOPE_MARGIN, Slice, plan_slices
+from mslib.chromatogram.spool import BAND
+from mslib.scans import PeakMap
+
+LOD_OVER_NOISE = 3.0  # the conventional limit of detection, applied in runs whose noise level had to be estimated
+REAL_TRACE = 8  # empirical: the centroids of shorter traces are counted as noise
+# Da. At unit resolution, an isotope's score depends on neighbours up to 345 standard deviations away.
+_UNIT_RESOLUTION_MARGIN = 52.0
+WARM_UP = 32.0  # Da from which a range guesses. Empirical: a longer one is more often right, and is work done twice
+
+
+class Found(NamedTuple):
+    """What one slice has."""
+
+    peaks: np.ndarray  # PEAK records: those with an envelope, the clear ones, and all that are near a border
+    noise_points: int
+    envelopes: int  # also those that are lost in the noise
+    other_lobes: tuple[int, int]  # the sums of `lobe_of` and `decoy_lobe_of` over the remaining peaks
+
+
+class Leftover(NamedTuple):
+    """The centroids around a border from which the ions below it have been subtracted."""
+
+    places: np.ndarray = np.empty(0, np.int64)  # among the points around it
+    points: np.ndarray | None = None
+
+    def equals(self, other: Leftover) -> bool:
+        if self.points is None or other.points is None:
+            return len(self.places) == len(other.places)
+        return np.array_equal(self.places, other.places) and np.array_equal(self.points, other.points)
+
+
+class Searched(NamedTuple):
+    low: float
+    high: float
+    before: Leftover  # at `low`
+    after: Leftover
+    slices: list[Found]
+
+
+def search_range(
+    detection: Detection, low: float = -np.inf, high: float = np.inf, before: Leftover | None = None
+) -> Searched:
+    """The ends are multiples of BAND. What is left `before` the range is guessed if it is not given."""
+    if before is None:
+        before = search_range(detection, low - WARM_UP, low, Leftover()).after if np.isfinite(low) else Leftover()
+    margins = (_UNIT_RESOLUTION_MARGIN,) * 2 if detection.scatter.unit_resolution else (BAND, ENVELOPE_MARGIN)
+    slices, left = [], before
+    for part in plan_slices(detection.peaks, *margins, span=(low, high)):
+        found, left = _search_slice(detection, part, left)
+        slices.append(found)
+    return Searched(low, high, before, left, slices)
+
+
+def join_ranges(detection: Detection, ranges: Iterable[Searched]) -> list[Found]:
+    """The slices of consecutive ranges that cover all m/z, with the side lobes counted across their borders."""
+    slices, left = list[Found](), Leftover()
+    for searched in ranges:
+        if not searched.before.equals(left):
+            searched = search_range(detection, searched.low, searched.high, left)
+        slices, left = slices + searched.slices, searched.after
+    for lower, upper in zip(slices, slices[1:]):
+        below = np.flatnonzero(lower.peaks["mz"] > upper.peaks["mz"].min(initial=np.inf) - LOBE_REACH)
+        above = np.flatnonzero(upper.peaks["mz"] < lower.peaks["mz"].max(initial=-np.inf) + LOBE_REACH)
+        count_neighbours(lower.peaks, below, upper.peaks, above)
+        count_neighbours(upper.peaks, above, lower.peaks, below)
+    return slices
+
+
+def _search_slice(detection: Detection, part: Slice, before: Leftover) -> tuple[Found, Leftover]:
+    peaks, rules = part.read(detection.peaks), detection.rules
+    traces = detection.traces or find_traces(
+        peaks, detection.scatter, min(rules.min_scans, MIN_SCANS), detection.strong
+    )
+    traces = traces.between(part.low, part.high)
+    # Traces are counted where their mean m/z lies, so the sum over all slices is right.
+    noise_points = int(np.count_nonzero(part.owns(peaks.mz)) - traces.size[traces.size >= REAL_TRACE].sum())
+    run = make_workspace(detection.peaks, peaks, detection.scatter, detection.noise, detection.width)
+    if before.points is not None:
+        run.points[_around(peaks, part.low, part)[before.places]] = before.points
+    shared = _around(peaks, part.high, part)
+    del peaks
+    found = deisotope(run, traces, rules)
+    envelopes = int(np.count_nonzero(found["charge"]))
+    found = found[found["height_over_lod"] > LOD_OVER_NOISE] if detection.noise_level else found
+    count_neighbours(found, every := np.arange(len(found)), found, every)
+    is_inside = (found["mz"] > part.low + LOBE_REACH) & (found["mz"] < part.high - LOBE_REACH)
+    is_dropped = is_inside & (found["charge"] == 0) & (found["is_clear"] == 0)
+    together, apart = (int(found[name][is_dropped].sum()) for name in ("lobe_of", "decoy_lobe_of"))
+    return Found(found[~is_dropped], noise_points, envelopes, (together, apart)), _leftover(run, shared)
+
+
+def _around(peaks: PeakMap, border: float, part: Slice) -> np.ndarray:
+    """The points that ions on both sides of a border can reach."""
+    if np.isinf(border):
+        return np.empty(0, np.int64)
+    return np.flatnonzero((peaks.mz >= border - BAND) & (peaks.mz < border + part.above))
+
+
+def _leftover(run: Workspace, shared: np.ndarray) -> Leftover:
+    places = np.flatnonzero(run.points["residual"][shared] != run.points["intensity"][shared])
+    return Leftover(places, run.points[shared[places]])

@@ -1,0 +1,46 @@
+"""Passes a value that refers to a task's temporary files on to later tasks, which may run on other machines."""
+
+from __future__ import annotations
+
+import io
+import pickle
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, cast
+
+from mslib.io.files import fs
+
+_COPY_BYTES = 1 << 20  # affects only speed
+
+
+def hand_over(folder: str, values: Mapping[str, object]) -> None:
+    """Write each value under its name. An open file in any of them is copied to the folder, once."""
+    numbers = dict[int, int]()
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, value: object) -> int | None:
+            if not isinstance(value, io.IOBase):
+                return None
+            if id(value) not in numbers:
+                numbers[id(value)] = len(numbers)
+                value.seek(0)
+                with fs.open_write(fs.join(folder, f"file-{numbers[id(value)]}")) as copy:
+                    shutil.copyfileobj(cast(IO[bytes], value), copy, _COPY_BYTES)
+            return numbers[id(value)]
+
+    for name, value in values.items():
+        Writer(content := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+        fs.write_bytes(fs.join(folder, name), content.getvalue())
+
+
+@contextmanager
+def handed_over(folder: str, name: str) -> Iterator[Any]:
+    """The value, whose files can be read meanwhile."""
+    with ExitStack() as files:
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, number: int) -> IO[bytes]:
+                return files.enter_context(fs.open_read(fs.join(folder, f"file-{number}")))
+
+        yield Reader(io.BytesIO(fs.read_bytes(fs.join(folder, name)))).load()
