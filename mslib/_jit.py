@@ -61,6 +61,7 @@ def _compile(function: Function, **options: Any) -> Function:
     options["no_cfunc_wrapper"] = True
     compiled: Any = numba.njit(**options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        compiled.get_call_template = partial(_for_any_value, compiled.get_call_template)
         try:
             stamp = _source_stamp(function.__module__)
             cache_zipped_kernels()
@@ -75,6 +76,11 @@ def _compile(function: Function, **options: Any) -> Function:
         except (RuntimeError, OSError, AttributeError):
             pass  # Nowhere to write, as in a read-only install: compile in each process.
     return cast(Function, compiled)
+
+
+def _for_any_value(type_call: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
+    """numba would compile a kernel again for each constant that another passes to it, even a counter's first value."""
+    return type_call(tuple(map(numba.types.unliteral, arguments)), keywords)
 
 
 def _in_turn(stored: Any, compile_: Callable[[Any], Any], signature: Any) -> Any:
