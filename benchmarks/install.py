@@ -1,7 +1,7 @@
 """Install a wheel built here, and this checkout's git URL, each in a new environment, and run lcms on the BSA runs.
 
 The git URL gives the last commit. The wheel's environment has no Java but the bundled one. It prints the time of a
-first job, which compiles the kernels and makes the class archive, and of a second.
+first job, which compiles the kernels, of the class archive that is then made in the background, and of a second job.
 """
 
 import argparse
@@ -14,6 +14,8 @@ import venv
 from pathlib import Path
 
 from measure import CHECKOUT, DATA, measure
+
+AWAIT_ARCHIVE = "from mslib.spark.embedded.class_archive import wait_for_writer; wait_for_writer()"
 
 
 def build_wheel(folder):
@@ -44,6 +46,9 @@ def check(route, folder):
     for job in ("first", "second"):
         usage = measure("env", *variables, folder / "env/bin/mslib", "lcms", DATA / "lcms/bsa", "--out", job)
         print(f"{route}, {job} job: {usage.seconds:.1f} s", flush=True)
+        if job == "first":
+            archiving = measure("env", *variables, folder / "env/bin/python", "-c", AWAIT_ARCHIVE)
+            print(f"{route}, class archive: {archiving.seconds:.1f} s later", flush=True)
     print(usage.output)
     os.chdir(CHECKOUT)
 

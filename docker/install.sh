@@ -9,4 +9,5 @@ cd "$work"
 
 python -m pip install --quiet --constraint "$source/requirements.lock" "$source[local]"
 python "$source/docker/precompile.py" "$@"
-python -m mslib demo  # shows that the whole works, and leaves the JVM's class archive
+python -m mslib demo  # shows that the whole works, and begins the JVM's class archive
+python -c 'from mslib.spark.embedded.class_archive import wait_for_writer; wait_for_writer()'

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -23,6 +24,11 @@ def cache_folder() -> Path:
                 if os.access(folder, os.W_OK) and (folder is usual or folder.lstat().st_uid == os.getuid()):
                     return folder
     return Path(tempfile.mkdtemp(prefix="mslib-"))
+
+
+def digest_of(*words: str) -> str:
+    """For the name of a cached file, from all that it was made for."""
+    return hashlib.sha256("\n".join(words).encode()).hexdigest()[:12]
 
 
 @cache

@@ -25,6 +25,7 @@ if _USES_PRIVATE_PARTS:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _LONGEST_COMPILE = 40  # seconds
+_stores: dict[str, list[Any]] = {}  # the cache file of each kernel that has one, by module
 
 
 def kernel(function: Function) -> Function:
@@ -52,6 +53,12 @@ def warm_up() -> None:
         cpu_target.target_context.refresh()
 
 
+def awaits_compiling(function: Callable[..., Any]) -> bool:
+    """Whether the kernels of this function's module can be kept on disk, and none is there yet."""
+    stores = _stores.get(function.__module__, [])
+    return bool(stores) and not any(it._load_index() for it in stores)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy"}
     if not _USES_PRIVATE_PARTS:
@@ -73,6 +80,7 @@ def _compile(function: Function, **options: Any) -> Function:
             stored._load_index = partial(_or_nothing, stored._load_index)
             stored.save = partial(_or_nothing, stored.save)
             compiled.compile = partial(_in_turn, stored, compiled.compile)
+            _stores.setdefault(function.__module__, []).append(stored)
         except (RuntimeError, OSError, AttributeError):
             pass  # Nowhere to write, as in a read-only install: compile in each process.
     return cast(Function, compiled)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mslib._version import __version__
@@ -24,6 +25,7 @@ from mslib.results.result import Result
 from mslib.results.shelf import FolderShelf
 from mslib.results.store import FORMAT_VERSION, MANIFEST, Draft, StoredResult, plain, unlisted_parts
 from mslib.spark.engine import Engine, as_engine
+from mslib.spark.session import is_embedded
 from mslib.steps.findings import Findings
 
 if TYPE_CHECKING:
@@ -167,6 +169,7 @@ def _run(job: Job, inputs: list[fs.Entry], stages: Callable[[Job], None]) -> Non
             f"{plan.out} has tables but has lost its {MANIFEST}. Restore the result from a backup, or start it again "
             "from the inputs, with new feature ids, with --overwrite."
         )
+    job.engine.meanwhile(partial(_compile_ahead, plan))
     job.engine.meanwhile(_load_report)
     job.engine.shelf = FolderShelf(job.draft.scratch("shelf"))
     try:
@@ -196,6 +199,13 @@ def _run(job: Job, inputs: list[fs.Entry], stages: Callable[[Job], None]) -> Non
         with suppress(OSError):  # the result stands; a dead job's tasks may be at work in the cache
             job.cache.prune()
             staging.prune(plan.out, plan.inputs)
+
+
+def _compile_ahead(plan: Plan) -> None:
+    if plan.job == "lcms" and is_embedded():  # other workers may not share this machine's cache
+        from mslib.pipelines.first_job import compile_ahead
+
+        compile_ahead(plan)
 
 
 def _load_report() -> None:

@@ -70,11 +70,8 @@ class Engine:
     def start(self, *modules: str) -> None:
         """Get a session now. The `modules` of the coming stages load while it starts."""
         if self._session is None:
-            with suppress(ImportError):  # first, or the chores would hold up the JVM's launch
-                import_module("pyspark.sql")
             self._chores[:0] = [partial(import_module, name) for name in modules]
-            self._begin_chores()
-            self._session = start_session(self.master)
+            self._session = start_session(self.master, before_waiting=self._begin_chores)
 
     def meanwhile(self, chore: Callable[[], object]) -> None:
         """Use the next wait for Spark to load what a later stage needs. A failure shows when it is needed."""

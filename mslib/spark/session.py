@@ -8,7 +8,7 @@ import os
 import re
 import signal
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _MASTER = r"local(\[(\*|[1-9]\d*)(, *\d+)?\])?|yarn|(spark|k8s|sc)://\S+"
 _launched: dict[SparkSession, Launched] = {}
+_launched_masters: set[str] = set()
 
 
 def check_master(master: str | None) -> None:
@@ -31,18 +32,22 @@ def check_master(master: str | None) -> None:
 
 
 def is_embedded() -> bool:
-    """Whether mslib has itself started Spark on this one machine."""
-    return any(it.is_local for it in _launched.values())
+    """Whether mslib is starting Spark on this one machine, or has done so."""
+    return any(it.startswith("local") for it in _launched_masters)
 
 
-def start_session(master: str | None = None) -> SparkSession:
-    """The session of the platform that runs us (spark-submit, Databricks, Connect), or else a new one."""
+def start_session(master: str | None = None, before_waiting: Callable[[], None] = lambda: None) -> SparkSession:
+    """The session of the platform that runs us (spark-submit, Databricks, Connect), or else a new one.
+
+    `before_waiting` is called if that is going to take seconds.
+    """
     if find_spec("pyspark") is None:
         raise MslibError(f"Spark is not installed. In mslib's folder, run: {INSTALL_LINE}")
     from pyspark.sql import SparkSession
 
     _check_reachable(master or "")
     if master and master.startswith("sc://"):
+        before_waiting()
         try:
             session = SparkSession.builder.remote(master).getOrCreate()
         except ImportError:
@@ -50,6 +55,7 @@ def start_session(master: str | None = None) -> SparkSession:
         atexit.register(session.stop)  # or the server would go on with the tasks of an interrupted job
         return session
     if "DATABRICKS_RUNTIME_VERSION" in os.environ or (master is None and "SPARK_REMOTE" in os.environ):
+        before_waiting()
         return SparkSession.builder.getOrCreate()
     if active := SparkSession.getActiveSession():
         return active
@@ -60,9 +66,12 @@ def start_session(master: str | None = None) -> SparkSession:
     if getattr(SparkContext, "_active_spark_context", None):  # a session is active only in the thread that made it
         return SparkSession.builder.getOrCreate()
     if getattr(SparkContext, "_gateway", None) or "PYSPARK_GATEWAY_PORT" in os.environ:
+        before_waiting()
         return _in_running_jvm(master)
+    _launched_masters.add(master := master or "local[*]")
+    before_waiting()
     with _plain_interrupts():
-        launched = Launched(master or "local[*]", _defaults())
+        launched = Launched(master, _defaults())
         session = SparkSession(launched.context)
     _launched[session] = launched
     return session

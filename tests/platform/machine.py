@@ -16,7 +16,8 @@ import pyspark
 
 from mslib.io.files import fs
 from mslib.results.store import StoredResult
-from mslib.spark.embedded.java import ClassArchive, choose_java
+from mslib.spark.embedded.class_archive import ClassArchive
+from mslib.spark.embedded.java import choose_java
 
 ROOT = Path(__file__).resolve().parents[2]
 SPARK_HOME = Path(pyspark.__file__).parent

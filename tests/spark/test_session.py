@@ -11,7 +11,7 @@ import pytest
 from mslib._caches import cache_folder
 from mslib.cli import main
 from mslib.errors import MslibError
-from mslib.spark.embedded.java import ClassArchive, choose_java
+from mslib.spark.embedded.java import choose_java
 from mslib.spark.session import start_session
 from tests.platform import machine
 
@@ -81,21 +81,6 @@ def test_without_a_home_the_caches_go_to_a_private_folder(tmp_path, monkeypatch)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     assert cache_folder() == cache_folder() == tmp_path / f"mslib-{os.getuid()}"
     assert cache_folder().stat().st_mode & 0o777 == 0o700
-
-
-def test_the_class_archive_is_found_when_times_lose_their_fractions(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    files = [tmp_path / name for name in ("bin/java", "lib/server/classes.jsa", "jars/spark.jar")]
-    for file in files:
-        file.parent.mkdir(parents=True)
-        file.touch()
-
-    def archive(nanoseconds):
-        for path in (*files, tmp_path / "jars"):
-            os.utime(path, ns=(0, nanoseconds))
-        return ClassArchive(tmp_path, tmp_path).java_options
-
-    assert archive(10**18 + 987_654_321) == archive(10**18) != archive(10**18 + 10**9)
 
 
 @pytest.mark.parametrize("command", [["inspect", "absent.mzML"], ["lcms", "absent", "--out", "result"]])

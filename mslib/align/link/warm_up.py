@@ -1,4 +1,4 @@
-"""Loads the kernels of alignment and linking ahead of their use, as compiling them takes many seconds."""
+"""Loads the kernels of alignment, linking and the tables ahead of their use, as compiling them takes many seconds."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import pandas as pd
 from mslib.align.link.linker import GuideTree, LinkModels, learn_model, link
 from mslib.align.rt.anchors import USUAL_PPM, USUAL_SECONDS, densest_window
 from mslib.params.mastermap import LinkParams
+from mslib.stats.groups import Groups
 from mslib.stats.lowess import lowess
 
 
@@ -16,6 +17,8 @@ def load_kernels() -> None:
     values = np.linspace(400, 900, 8)
     densest_window(values, 100.0, 1.0)
     lowess(values, values, 1.0)
+    groups = Groups(np.arange(len(values)), len(values))
+    groups.medians(groups.maxima(values))
     run, both = np.repeat([0, 1], len(values)), np.tile(values, 2)
     measured = dict.fromkeys(["mz", "rt_aligned", "intensity_normalized"], both)
     features = pd.DataFrame({**measured, "charge": 1, "run": run, "leaf": run, "family": 0, "group": -1})

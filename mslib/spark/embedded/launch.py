@@ -1,4 +1,4 @@
-"""Starts Spark's JVM for a process that has none, as quickly as it goes, and leaves nothing behind."""
+"""Starts Spark's JVM for a process that has none, as quickly as it goes, and ends it with the process."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from typing import IO, TYPE_CHECKING
 from mslib._versions import is_tested
 from mslib.errors import MslibError
 from mslib.spark.embedded import worker_daemon
-from mslib.spark.embedded.java import ClassArchive, choose_java
+from mslib.spark.embedded.class_archive import ClassArchive
+from mslib.spark.embedded.java import choose_java
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
@@ -45,14 +46,13 @@ class Launched:
         import pyspark
 
         self.has_worked = self.is_interrupted = False
-        self.is_local = master.startswith("local")
         self._archive: ClassArchive | None = None
         java_home, java_version = choose_java(pyspark.__version__)
         os.environ["JAVA_HOME"] = str(java_home)
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LAUNCHER_OPTS", " ".join(_QUICK_START))
         settings = defaults | {"spark.master": master, "spark.app.name": "mslib"}
-        if self.is_local:
+        if master.startswith("local"):
             settings |= _embedded_settings(master)
             spark_home = Path(pyspark.__file__).parent
             if (spark_home / "jars").is_dir():  # installed by pip, so it must not be mixed with another Spark
@@ -62,6 +62,8 @@ class Launched:
                     self._use_own_daemon(settings)
             options = _QUICK_START + (self._archive.class_path + self._archive.java_options if self._archive else [])
             settings["spark.driver.extraJavaOptions"] = " ".join(f'"{option}"' for option in options)
+        if self._archive:
+            atexit.register(self._archive.forget_classes)
         with tempfile.TemporaryFile() as log:
             self.context = self._start(settings, log)
 
@@ -99,17 +101,11 @@ class Launched:
         with suppress(AttributeError):
             self.context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
         with suppress(Exception, KeyboardInterrupt):  # the JVM may be gone already
-            if archive and archive.is_new and self.has_worked and not self.is_interrupted and jvm.poll() is None:
-                if sys.stderr.isatty():
-                    print("Preparing a quicker start for later jobs; this happens once.", file=sys.stderr)
-                self._load_shuffle_classes()
-                jvm.communicate(timeout=300)
-                archive.keep(is_whole=jvm.returncode == 0)
-            elif archive and archive.is_new:  # it would go on to write an archive that lacks the classes of a job
-                self.context.stop()
-                jvm.kill()
-            elif self.is_interrupted:
+            if self.is_interrupted:
                 jvm.communicate(timeout=10)  # no task may still be writing when the user starts again
+            elif archive and archive.is_new and self.has_worked:  # or it would lack the classes of a job
+                self._load_shuffle_classes()
+                archive.write(self._gateway.jvm.System.getProperty("java.class.path"))
         jvm.stdin.close()
 
     def _load_shuffle_classes(self) -> None:

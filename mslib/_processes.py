@@ -1,0 +1,15 @@
+"""Starts a module of mslib in a process of its own."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+from typing import Any
+
+
+def start_module(name: str, *arguments: str, **options: Any) -> subprocess.Popen[bytes]:
+    """It imports what this process would, and prints nothing. `options` are those of Popen."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    silent = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
+    return subprocess.Popen([sys.executable, "-P", "-m", name, *arguments], env=environment, **(silent | options))
