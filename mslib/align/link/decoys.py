@@ -59,6 +59,7 @@ def score_links(
     own_score = np.zeros(len(row))  # of each feature against the rest of its consensus feature; 0 for a singleton
     occupant = np.full(len(consensus), -1)  # each row's member from the latest run that has one
     alternatives = np.zeros((_SUMMED_ODDS + 1, len(shifts)))
+    wrapped, length = np.zeros(len(shifts)), rt_range[1] - rt_range[0]
     for run in range(len(run_starts) - 1):
         first, end = run_starts[run], run_starts[run + 1]
         if features[first, FROZEN]:
@@ -73,6 +74,9 @@ def score_links(
             log_mz, rt = mean_of(features, feature, MZ), mean_of(features, feature, RT)
             window = mz_window(scoring, log_mz)
             alternatives[:] = 0.0
+            for k in range(1, len(shifts)):  # a decoy that passes one end of the gradient wraps around to the other
+                laps = np.floor((rt + shifts[k] - rt_range[0]) / length) if length > 0 else 0.0
+                wrapped[k] = shifts[k] - laps * length
             for other in range(lower_bound(sorted_mz, log_mz - window), len(consensus)):
                 if sorted_mz[other] > log_mz + window:
                     break
@@ -80,9 +84,7 @@ def score_links(
                     continue
                 rival, other_rt = occupant[other], mean_of(consensus, other, RT)
                 for k in range(len(shifts)):
-                    shift, length = shifts[k], rt_range[1] - rt_range[0]
-                    if k and length > 0:  # a decoy that passes one end of the gradient wraps around to the other
-                        shift -= np.floor((rt + shift - rt_range[0]) / length) * length
+                    shift = wrapped[k]
                     if abs(rt + shift - other_rt) > scoring.rt_window:
                         continue
                     score = _score(features, feature, consensus, other, shift, other_runs, scoring)

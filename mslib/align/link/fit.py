@@ -35,7 +35,7 @@ _TYPICAL_MZ = 600.0  # of a tryptic peptide; a tolerance in Da is converted to p
 # A measure is not refitted to fewer residuals, or to fewer that are expected to come from correct links.
 _MIN_RESIDUALS, _MIN_CORRECT_RESIDUALS = 100, 25
 _MAX_RESIDUALS = 20_000  # more would take longer, and these already give a scale to about 1%
-_DF_GRID = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 10.0)  # from the Cauchy distribution to a nearly normal one
+_DF_GRID = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 10.0)  # from Cauchy's to nearly normal, in the halves that `Scoring` takes
 _EM_ITERATIONS = 8  # few are needed from a start at the median
 _LOG_OFFSET = 0.2  # of the median residual and of the smallest scale; keeps residuals near 0 from dominating the logs
 _RIDGE_PENALTY = 3  # shrinks the slopes of a small sample, and makes that of a constant covariate 0

@@ -222,12 +222,13 @@ def _merge(table: np.ndarray, group: np.ndarray, leaf: np.ndarray, guide: GuideT
 def _consensus_by_mz(table: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sum the features of each label. Returns each feature's row, the consensus table in order of m/z, and its m/z."""
     row = np.empty(len(labels), np.int64)
-    consensus = consensus_table(table, row, number_labels(labels, row))
-    log_mz = consensus[:, MZ] / consensus[:, MEASURES + MZ]
+    number_labels(labels, row)
+    log_mz = np.bincount(row, table[:, MZ]) / np.bincount(row, table[:, MEASURES + MZ])
     order = order_by(log_mz)
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
-    return rank[row], consensus.take(order, axis=0), log_mz[order]
+    row = rank[row]
+    return row, consensus_table(table, row, len(order)), log_mz[order]
 
 
 def _histograms(run: np.ndarray, run_starts: np.ndarray, score_bin: np.ndarray, decoys: np.ndarray) -> pd.DataFrame:

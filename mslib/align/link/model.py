@@ -159,7 +159,7 @@ class LinkModel:
             other_charge = math.log((1 - _RELIABLE_CHARGE_AGREEMENT) / (1 - random))
         return Scoring(
             df=np.array([it.df if it else 1.0 for it in self.errors]),
-            log_peak_ratio=np.array([it.log_peak_ratio if it else 0.0 for it in self.errors]),
+            peak_ratio=np.exp([it.log_peak_ratio if it else 0.0 for it in self.errors]),
             log_prior=self._log_prior,
             same_charge=math.log(true / random),
             other_charge=other_charge,

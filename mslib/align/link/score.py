@@ -29,8 +29,8 @@ _LOG_ODDS_OF_NEIGHBOUR = float(np.log(0.5))
 class Scoring(NamedTuple):
     """A `LinkModel` in the form that the kernels take. All values are floats, so that they are compiled only once."""
 
-    df: np.ndarray  # for each measure, the degrees of freedom of Student's t
-    log_peak_ratio: np.ndarray  # for each measure, the log of t's density at 0 (scale 1) over that of random pairs
+    df: np.ndarray  # for each measure, the degrees of freedom of Student's t; a multiple of 0.5
+    peak_ratio: np.ndarray  # for each measure, t's density at 0 (scale 1) over that of random pairs
     log_prior: float  # for an average feature; includes the density of random pairs in m/z and retention time
     same_charge: float  # the log likelihood ratio of equal charges
     other_charge: float  # that of different charges, or NEVER
@@ -82,19 +82,30 @@ def log_odds(a: np.ndarray, i: int, b: np.ndarray, j: int, shift: float, correla
         mz_distance = (log_mz - mean_of(b, j, MZ)) / mz_window(scoring, log_mz)
         return _SCORE_AT_ZERO_DISTANCE - mz_distance**2 - (rt_gap / scoring.rt_window) ** 2
     inflation_a, inflation_b = 1 + correlation * (a[i, COUNT] - 1), 1 + correlation * (b[j, COUNT] - 1)
+    ratio = 1.0  # the likelihood ratios are multiplied, as their logs would take most of linking's time
     for measure in range(MEASURES):
         precision_a, precision_b = a[i, MEASURES + measure], b[j, MEASURES + measure]
         if precision_a > _MIN_PRECISION and precision_b > _MIN_PRECISION:
             gap = rt_gap if measure == RT else mean_of(a, i, measure) - mean_of(b, j, measure)
-            variance, df = inflation_a / precision_a + inflation_b / precision_b, scoring.df[measure]
-            misfit = np.log(variance) + (df + 1) * np.log1p(gap * gap / (df * variance))
-            term = scoring.log_peak_ratio[measure] - 0.5 * misfit
+            variance = inflation_a / precision_a + inflation_b / precision_b
+            factor = scoring.peak_ratio[measure] / _t_falloff(gap, variance, scoring.df[measure])
             if measure > RT:  # intensity, width or isotope ratio
-                changed = _CHANGED_FRACTION * np.exp(-abs(gap) / _TYPICAL_LOG_CHANGE)
-                term = np.log(changed + (1 - _CHANGED_FRACTION) * np.exp(term))
+                factor = _CHANGED_FRACTION * np.exp(-abs(gap) / _TYPICAL_LOG_CHANGE) + (1 - _CHANGED_FRACTION) * factor
             elif scoring.uniform_fraction[measure] > 0:
                 uniform = scoring.uniform_fraction[measure]
                 window = scoring.rt_window if measure == RT else mz_window(scoring, mean_of(a, i, MZ))
-                term = np.log(uniform / (2 * window) + (1 - uniform) * np.exp(term))
-            total += term
-    return total
+                factor = uniform / (2 * window) + (1 - uniform) * factor
+            ratio *= factor
+    return total + np.log(ratio)
+
+
+@bare_kernel
+def _t_falloff(gap: float, variance: float, df: float) -> float:
+    """The density of Student's t at 0 with scale 1, over that at `gap` with this squared scale."""
+    base = 1 + gap * gap / (df * variance)
+    power, quarters = 1.0, int(2 * (df + 1))  # the exponent is (df + 1) / 2
+    for _ in range(quarters // 4):
+        power *= base
+    if quarters & 1:
+        power *= np.sqrt(np.sqrt(base))
+    return power * np.sqrt(variance * base if quarters & 2 else variance)

@@ -73,8 +73,8 @@ def consensus_table(features: np.ndarray, row: np.ndarray, rows: int) -> np.ndar
 
 
 @kernel
-def number_labels(labels: np.ndarray, numbers: np.ndarray) -> int:
-    """Fill `numbers` with the labels renumbered from 0 in order of first appearance, and return how many there are."""
+def number_labels(labels: np.ndarray, numbers: np.ndarray) -> None:
+    """Fill `numbers` with the labels renumbered from 0 in order of first appearance."""
     highest = count = 0
     for label in labels:
         highest = max(highest, label)
@@ -84,7 +84,6 @@ def number_labels(labels: np.ndarray, numbers: np.ndarray) -> int:
             number_of[labels[i]] = count
             count += 1
         numbers[i] = number_of[labels[i]]
-    return count
 
 
 @inline_kernel

@@ -14,10 +14,10 @@ from mslib.align.link.decoys import UNLINKED, score_links
 from mslib.align.link.score import NEVER, Scoring, log_odds
 
 RUNS, GRADIENT = 4, 120.0
-DF, RANDOM_DENSITY = np.array([4.0, 2, 3, 10, 1]), np.array([1, 1, 0.3, 0.8, 0.6])
+DF, RANDOM_DENSITY = np.array([4.0, 2, 1.5, 10, 1]), np.array([1, 1, 0.3, 0.8, 0.6])
 SCORING = Scoring(
     df=DF,
-    log_peak_ratio=t.logpdf(0, DF) - np.log(RANDOM_DENSITY),
+    peak_ratio=t.pdf(0, DF) / RANDOM_DENSITY,
     log_prior=9.0,
     same_charge=0.4,
     other_charge=NEVER,
