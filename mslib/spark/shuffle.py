@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -69,20 +70,24 @@ class Layout(NamedTuple):
         sizes = np.max([[0 if it is None else len(it) for it in arrays] for arrays in held.values()], axis=0)
         columns = {}
         for name, arrays in held.items():
-            whole = [np.full(size, np.nan, object) if it is None else it for it, size in zip(arrays, sizes)]
+            whole = [
+                np.full(size, np.nan, object) if it is None else np.broadcast_to(it, size)
+                for it, size in zip(arrays, sizes)
+            ]
             columns[name] = pa.array(np.concatenate(whole), from_pandas=True)
         return self._typed(pa.table(columns))
 
     def _typed(self, table: pa.Table) -> pa.Table:
-        return table.cast(pa.schema((name, pa.type_for_alias(self.columns[name])) for name in table.column_names))
+        schema = _schema_of(tuple((name, self.columns[name]) for name in table.column_names))
+        return table if table.schema == schema else table.cast(schema)
 
     def _batch(self, task: int, pieces: Sequence[tuple[int, int, pa.Table]], partitions: int) -> pa.RecordBatch:
         blocks, first_rows, tables = zip(*pieces)
         labels = blocks, slots(partitions)[np.array(blocks) % partitions], [task] * len(blocks), first_rows
         columns = [*(pa.array(it, pa.int64()) for it in labels), pa.nulls(len(blocks), pa.binary())]
-        present = [set(table.column_names) for table in tables]
+        sent = list(map(_abridged, tables))
         for field in list(self.schema)[len(columns) :]:
-            held = [table[field.name] if field.name in names else None for table, names in zip(tables, present)]
+            held = [it.get(field.name) for it in sent]
             ends = np.cumsum([0, *(0 if it is None else len(it) for it in held)])
             offsets = pa.array(ends, pa.int32(), mask=np.array([it is None for it in held] + [False]))
             chunks = [chunk for it in held if it is not None for chunk in it.chunks]
@@ -101,6 +106,24 @@ def by_label(rows: pa.Table, block: np.ndarray) -> Iterator[tuple[int, pa.Table]
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="permissive")
+
+
+@lru_cache
+def _schema_of(columns: tuple[tuple[str, str], ...]) -> pa.Schema:
+    return pa.schema((name, pa.type_for_alias(kind)) for name, kind in columns)
+
+
+def _abridged(rows: pa.Table) -> dict[str, pa.ChunkedArray]:
+    """A label or flag that is the same in all rows is sent once, as the JVM copies each value by itself, twice.
+
+    The first column stays whole, and so tells the number of rows.
+    """
+    columns = dict(zip(rows.column_names, rows.columns))
+    for name, values in list(columns.items())[1:]:
+        if (pa.types.is_integer(values.type) or pa.types.is_boolean(values.type)) and not values.null_count:
+            array = values.to_numpy()
+            columns[name] = values[:1] if (array == array[:1]).all() else values
+    return columns
 
 
 def _cut(rows: pa.Table) -> list[tuple[int, pa.Table, int]]:

@@ -65,12 +65,11 @@ class Placed(NamedTuple):
     slot: int
     family: int
 
-    def load(self) -> pd.DataFrame:
+    def columns(self) -> dict[str, np.ndarray]:
+        """In order of `partition_mz`."""
         columns: dict[str, Any] = self.source.load() | {"leaf": np.int32(self.slot), "family": np.int32(self.family)}
         order = np.argsort(columns["partition_mz"], kind="stable")
-        return pd.DataFrame(
-            {name: it[order] if np.ndim(it) else np.full(len(order), it) for name, it in columns.items()}, copy=False
-        )
+        return {name: it[order] if np.ndim(it) else np.full(len(order), it) for name, it in columns.items()}
 
 
 class Trial(NamedTuple):
@@ -100,11 +99,9 @@ class LinkPlan:
 
     def split(self, placed: Placed) -> Iterator[tuple[int, pa.Table]]:
         # Slicing a table is many times cheaper than slicing a data frame, and there is a slice for every block.
-        features = pa.Table.from_pandas(placed.load(), preserve_index=False, nthreads=1).replace_schema_metadata()
-        return (
-            (block, features[inside])
-            for block, inside in self.blocks.with_overlaps(features["partition_mz"].to_numpy())
-        )
+        columns = placed.columns()
+        features = pa.table({name: pa.array(it, from_pandas=True) for name, it in columns.items()})
+        return ((block, features[inside]) for block, inside in self.blocks.with_overlaps(columns["partition_mz"]))
 
     def link(self, block: int, features: pd.DataFrame) -> ScoredBlock | None:
         """None if the block has no new features of its own."""
@@ -215,6 +212,7 @@ def _sample(placed: Sequence[Placed], features_per_run: float, map_sources: MapS
 
 
 def _sample_of(runs: list[int], every: int, placed: Placed) -> pd.DataFrame:
-    features = placed.load()
-    stripe = (features["partition_mz"].to_numpy() / _TRIAL_STRIPE).astype(np.int64)
-    return features[(stripe % every == 0) & features["run"].isin(runs)]
+    columns = placed.columns()
+    stripe = (columns["partition_mz"] / _TRIAL_STRIPE).astype(np.int64)
+    chosen = np.flatnonzero((stripe % every == 0) & np.isin(columns["run"], runs))
+    return pd.DataFrame({name: it[chosen] for name, it in columns.items()}, copy=False)

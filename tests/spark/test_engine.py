@@ -165,3 +165,11 @@ def test_a_stage_that_cannot_succeed_stops_early(spark, tmp_path):
         Engine(spark).map("", partial(on_a_full_disk, tmp_path), range(200))
     assert (raised.value.errno, raised.value.filename) == (errno.ENOSPC, "/result/é [1]")
     assert len(list(tmp_path.iterdir())) < 20
+
+
+def test_a_label_that_all_rows_of_a_piece_share_is_sent_once_and_arrives_in_each():
+    layout = Layout("mz_block", {"run": "int32", "filled": "bool", "charge": "int32"})
+    rows = pa.table({"run": [4, 4, 4], "filled": [False] * 3, "charge": [2, 2, 3]})
+    (batch,) = layout.batches(0, layout.pieces(lambda it: [(7, it)], [rows]), 1)
+    assert batch.select(rows.column_names).to_pylist() == [{"run": [4, 4, 4], "filled": [False], "charge": [2, 2, 3]}]
+    assert layout.rows(batch.to_pandas()).to_pydict() == rows.to_pydict()

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # The JVM only schedules tasks and passes bytes, so a quick start matters more than peak speed.
 _QUICK_START = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData", "-XX:MetaspaceSize=256m"]
+# Arrow would check the bounds of each value that crosses the shuffle, which is a sixth of the JVM's work on it.
+_UNCHECKED_ARROW = "-Darrow.enable_unsafe_memory_access=true"
 _EMBEDDED = {
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.driver.host": "127.0.0.1",
@@ -60,7 +62,8 @@ class Launched:
                 self._archive = ClassArchive(java_home, spark_home) if java_version >= 17 else None
                 if is_tested("pyspark", pyspark.__version__):  # the daemon builds on pyspark's private one
                     self._use_own_daemon(settings)
-            options = _QUICK_START + (self._archive.class_path + self._archive.java_options if self._archive else [])
+            options = [*_QUICK_START, _UNCHECKED_ARROW]
+            options += self._archive.class_path + self._archive.java_options if self._archive else []
             settings["spark.driver.extraJavaOptions"] = " ".join(f'"{option}"' for option in options)
         if self._archive:
             atexit.register(self._archive.forget_classes)
