@@ -202,8 +202,8 @@ def _by_block_here(
     progress: Progress,
 ) -> dict[int, Value]:
     pieces = defaultdict(list)
-    for item in items:
-        for block, piece in retried(layout.pieces)(split, [item]):
+    for of_item in _here(lambda item: list(retried(layout.pieces)(split, [item])), items, threaded):
+        for block, piece in of_item:
             pieces[block].append(piece)
 
     def reduced(block: int) -> Value:
@@ -217,8 +217,14 @@ def _here(function: Callable[[Item], Value], items: Sequence[Item], threaded: bo
     if not threaded:
         yield from map(function, items)
         return
+
+    def tidily(item: Item) -> Value:
+        value = function(item)
+        pa.default_memory_pool().release_unused()  # or Arrow keeps some 50 MB for each thread
+        return value
+
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        yield from pool.map(function, items)
+        yield from pool.map(tidily, items)
 
 
 def _read_batches(
