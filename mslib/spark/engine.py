@@ -71,11 +71,8 @@ class Engine:
     def start(self, *modules: str) -> None:
         """Get a session now. The `modules` of the coming stages load while it starts."""
         if self._session is None:
-            with suppress(ImportError):  # first, or the chores would hold up the JVM's launch
-                import_module("pyspark.sql")
             self._chores[:0] = [partial(import_module, name) for name in modules]
-            self._begin_chores()
-            self._session = start_session(self.master)
+            self._session = start_session(self.master, before_waiting=self._begin_chores)
 
     def meanwhile(self, chore: Callable[[], object]) -> None:
         """Use the next wait for Spark to load what a later stage needs. A failure shows when it is needed."""
@@ -216,8 +213,8 @@ def _by_block_here(
     progress: Progress,
 ) -> dict[int, Value]:
     pieces = defaultdict(list)
-    for item in items:
-        for block, piece in retried(layout.pieces)(split, [item]):
+    for of_item in _here(lambda item: list(retried(layout.pieces)(split, [item])), items, threaded):
+        for block, piece in of_item:
             pieces[block].append(piece)
 
     def reduced(block: int) -> Value:
@@ -231,8 +228,14 @@ def _here(function: Callable[[Item], Value], items: Sequence[Item], threaded: bo
     if not threaded:
         yield from map(function, items)
         return
+
+    def tidily(item: Item) -> Value:
+        value = function(item)
+        pa.default_memory_pool().release_unused()  # or Arrow keeps some 50 MB for each thread
+        return value
+
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        yield from pool.map(function, items)
+        yield from pool.map(tidily, items)
 
 
 def _read_batches(

@@ -1,4 +1,4 @@
-"""Starts Spark's JVM for a process that has none, as quickly as it goes, and leaves nothing behind."""
+"""Starts Spark's JVM for a process that has none, as quickly as it goes, and ends it with the process."""
 
 from __future__ import annotations
 
@@ -17,13 +17,16 @@ from typing import IO, TYPE_CHECKING
 from mslib._versions import is_tested
 from mslib.errors import MslibError
 from mslib.spark.embedded import worker_daemon
-from mslib.spark.embedded.java import ClassArchive, choose_java
+from mslib.spark.embedded.class_archive import ClassArchive
+from mslib.spark.embedded.java import choose_java
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
 
 # The JVM only schedules tasks and passes bytes, so a quick start matters more than peak speed.
 _QUICK_START = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData", "-XX:MetaspaceSize=256m"]
+# Arrow would check the bounds of each value that crosses the shuffle, which is a sixth of the JVM's work on it.
+_UNCHECKED_ARROW = "-Darrow.enable_unsafe_memory_access=true"
 _EMBEDDED = {
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.driver.host": "127.0.0.1",
@@ -45,14 +48,13 @@ class Launched:
         import pyspark
 
         self.has_worked = self.is_interrupted = False
-        self.is_local = master.startswith("local")
         self._archive: ClassArchive | None = None
         java_home, java_version = choose_java(pyspark.__version__)
         os.environ["JAVA_HOME"] = str(java_home)
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LAUNCHER_OPTS", " ".join(_QUICK_START))
         settings = defaults | {"spark.master": master, "spark.app.name": "mslib"}
-        if self.is_local:
+        if master.startswith("local"):
             settings |= _embedded_settings(master)
             spark_home = Path(pyspark.__file__).parent
             if (spark_home / "jars").is_dir():  # installed by pip, so it must not be mixed with another Spark
@@ -60,8 +62,11 @@ class Launched:
                 self._archive = ClassArchive(java_home, spark_home) if java_version >= 17 else None
                 if is_tested("pyspark", pyspark.__version__):  # the daemon builds on pyspark's private one
                     self._use_own_daemon(settings)
-            options = _QUICK_START + (self._archive.class_path + self._archive.java_options if self._archive else [])
+            options = [*_QUICK_START, _UNCHECKED_ARROW]
+            options += self._archive.class_path + self._archive.java_options if self._archive else []
             settings["spark.driver.extraJavaOptions"] = " ".join(f'"{option}"' for option in options)
+        if self._archive:
+            atexit.register(self._archive.forget_classes)
         with tempfile.TemporaryFile() as log:
             self.context = self._start(settings, log)
 
@@ -99,17 +104,11 @@ class Launched:
         with suppress(AttributeError):
             self.context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
         with suppress(Exception, KeyboardInterrupt):  # the JVM may be gone already
-            if archive and archive.is_new and self.has_worked and not self.is_interrupted and jvm.poll() is None:
-                if sys.stderr.isatty():
-                    print("Preparing a quicker start for later jobs; this happens once.", file=sys.stderr)
-                self._load_shuffle_classes()
-                jvm.communicate(timeout=300)
-                archive.keep(is_whole=jvm.returncode == 0)
-            elif archive and archive.is_new:  # it would go on to write an archive that lacks the classes of a job
-                self.context.stop()
-                jvm.kill()
-            elif self.is_interrupted:
+            if self.is_interrupted:
                 jvm.communicate(timeout=10)  # no task may still be writing when the user starts again
+            elif archive and archive.is_new and self.has_worked:  # or it would lack the classes of a job
+                self._load_shuffle_classes()
+                archive.write(self._gateway.jvm.System.getProperty("java.class.path"))
         jvm.stdin.close()
 
     def _load_shuffle_classes(self) -> None:
