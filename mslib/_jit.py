@@ -43,6 +43,11 @@ def bare_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False) if _USES_PRIVATE_PARTS else _compile(function)
 
 
+def fused_kernel(function: Function) -> Function:
+    """A bare kernel that LLVM copies into its callers, which spares passing a workspace. It is typed only once."""
+    return _compile(function, _nrt=False, forceinline=True) if _USES_PRIVATE_PARTS else _compile(function)
+
+
 @cache
 def warm_up() -> None:
     """Have numba set itself up, as it otherwise does, slowly, for the first kernel."""
@@ -66,6 +71,7 @@ def _compile(function: Function, **options: Any) -> Function:
             return cast(Function, numba.njit(cache=True, **options)(function))
         return cast(Function, numba.njit(**options)(function))
     options["no_cfunc_wrapper"] = True
+    options.setdefault("forceinline", False)  # or a callee would inherit it
     compiled: Any = numba.njit(**options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled.get_call_template = partial(_for_any_value, compiled.get_call_template)

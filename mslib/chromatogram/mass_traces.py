@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib._arrays import order_by, ranges
-from mslib._jit import bare_kernel, inline_kernel
+from mslib._jit import bare_kernel, fused_kernel
 from mslib.chromatogram.instrument.mz_error import (
     MZ_FLOOR_TRACE,
     TOLERANCE_SIGMAS,
@@ -34,7 +34,7 @@ GAP_COST, SHORT_TRACE_COST = 2, 8  # added to chi-square when traces compete: pe
 _MOST_CELLS = 1 << 18
 _TOP_QUANTILE = 0.9  # of the scans' highest m/z, where the cells end
 _HIGHEST_MZ = 1e5  # an absurd m/z must not widen the cells
-_CLOSE_EVERY = 8  # scans
+_CLOSE_EVERY = 4  # scans
 _OPEN_FIELDS = [
     *((name, "f8") for name in ("mz", "variance", "weight", "moment")),
     ("height", "f4"),
@@ -101,7 +101,7 @@ def scans_of(peaks: PeakMap, points: np.ndarray) -> np.ndarray:
     return np.searchsorted(peaks.offsets, points, side="right") - 1
 
 
-@inline_kernel
+@fused_kernel
 def _tracing_variance(scatter: MassPrecision, mz: float, intensity: float) -> float:
     """On a grid that is much finer than a peak, even a strong ion's highest sample may jump two steps."""
     jump = min(GRID_JUMP**2 * 12 * grid_variance(scatter, mz), (scatter.inverse_resolving_power * mz / 2) ** 2)

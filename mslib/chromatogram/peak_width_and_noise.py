@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib._arrays import order_by
-from mslib._jit import inline_kernel, kernel
+from mslib._jit import fused_kernel, kernel
 from mslib.chromatogram.instrument.mass_precision import MEDIAN_DEVIATION, fit_shot_noise
 from mslib.chromatogram.mass_traces import MIN_TRACE_POINTS, Traces, scans_of, trace_points
 from mslib.chromatogram.spool import Centroids
@@ -32,12 +32,12 @@ class IntensityNoise(NamedTuple):
     shot_noise_intensity: float = 0.0
 
 
-@inline_kernel
+@fused_kernel
 def relative_variance(noise: IntensityNoise, intensity: float) -> float:
     return min(noise.spread * noise.spread * (1 + noise.shot_noise_intensity / intensity), MAX_RELATIVE_VARIANCE)
 
 
-@inline_kernel
+@fused_kernel
 def crossing_time(rt: float, intensity: float, other_rt: float, other_intensity: float, height: float) -> float:
     """The time at which the straight line through two points of a chromatogram has this height."""
     return rt - (rt - other_rt) * (intensity - height) / (intensity - other_intensity)

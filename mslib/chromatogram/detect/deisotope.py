@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mslib._jit import bare_kernel, inline_kernel
+from mslib._jit import bare_kernel
 from mslib.chromatogram.detect.fine_structure import subtract_molecule
 from mslib.chromatogram.detect.isotope_fit import (
     ISOTOPE_STEP,
@@ -134,7 +134,7 @@ def _deisotope(
             continue
         impute_gaps(scans, width, first, end)
         remove_spikes(run, first, end)
-        smooth_into(scans["xic"], run.weights, first, end, smooth)
+        smooth_into(run, scans["xic"], first, end, smooth)
         peaks = split_at_valleys(run, first, end, cuts, apexes)
         for number in range(peaks):
             start, apex, stop = cuts[number], apexes[number], cuts[number + 1]
@@ -174,7 +174,7 @@ def _deisotope(
                 subtract_molecule(run, peak, rules.max_charge, envelopes, row)
             else:
                 subtract_envelope(run, peak, position, envelopes[0, : len(envelopes[0]) if row.charge else 1])
-            _measure(scans, run.weights, width, peak, low, high, row)
+            _measure(run, peak, low, high, row)
             row.height, row.scans = height * envelopes[0, 0].ratio, seen
             row.height_over_lod = row.tallest * height / max(detection_limit, baseline)
             row.is_clear = row.height_over_lod >= (FAINT_HEIGHT if seen >= FAINT_MIN_SCANS else CLEAR_HEIGHT)
@@ -262,7 +262,7 @@ def _load_xic(run: Workspace, points: np.ndarray, first: int, rules: Rules) -> t
     return start, stop
 
 
-@inline_kernel
+@bare_kernel
 def _extend(run: Workspace, index: int, mz: float, level: float) -> bool:
     """Try to assign a centroid beyond the end of a trace, where the XIC had the intensity `level`.
 
@@ -301,12 +301,11 @@ def _choose_envelope(run: Workspace, peak: Candidate, max_charge: int, envelopes
 
 
 @bare_kernel
-def _measure(
-    scans: np.ndarray, weights: np.ndarray, width: float, peak: Candidate, start: int, stop: int, row: Any
-) -> None:
+def _measure(run: Workspace, peak: Candidate, start: int, stop: int, row: Any) -> None:
     """Write the retention times, FWHM and area of the subtracted envelope in the scans `start:stop` to `row`."""
-    smooth_into(scans["envelope_xic"], weights, peak.start, peak.stop, scans["envelope_smooth"])
-    row.rt, row.fwhm = apex_and_width(scans, width, start, stop)
+    scans = run.scans
+    smooth_into(run, scans["envelope_xic"], peak.start, peak.stop, scans["envelope_smooth"])
+    row.rt, row.fwhm = apex_and_width(scans, run.width, start, stop)
     row.rt_start, row.rt_end, row.intensity = scans[start].rt, scans[stop - 1].rt, 0.0
     for index in range(start, stop):
         row.intensity += scans[index].envelope_xic * scans[index].duration

@@ -10,18 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mslib._jit import bare_kernel, inline_kernel
+from mslib._jit import bare_kernel, fused_kernel
 from mslib.chromatogram.detect.peak_picking import smoothed
-from mslib.chromatogram.detect.workspace import Workspace, fetch_ahead, nearest_point
+from mslib.chromatogram.detect.workspace import MOST_SAMPLES, U1, Workspace, fetch_ahead, nearest_point
 from mslib.chromatogram.instrument.mz_error import (
     MATCH_CHI_SQUARE,
     MZ_FLOOR_ISOTOPE,
     MZ_FLOOR_PEAK,
     TOLERANCE_SIGMAS,
+    MassPrecision,
     grid_variance,
     mz_variance,
+    mz_variance_terms,
 )
-from mslib.chromatogram.peak_width_and_noise import relative_variance
+from mslib.chromatogram.peak_width_and_noise import IntensityNoise, relative_variance
 
 # The empirical values below say how far real envelopes depart from the model. Unless a comment says otherwise, a more
 # tolerant value finds more weak or distorted envelopes and accepts more chance ones.
@@ -113,23 +115,23 @@ def envelope_over_monoisotopic(mass: np.ndarray) -> np.ndarray:
     return np.exp((ONE_HEAVIER + TWO_HEAVIER) * mass)
 
 
-@inline_kernel
+@fused_kernel
 def detection_probability(height: float, detection_limit: float) -> float:
     """The probability that an ion of this expected height is recorded. The detection limit is not sharp."""
     return 1 / (1 + (HALF_DETECTED * detection_limit / height) ** DETECTION_STEEPNESS)
 
 
-@inline_kernel
+@fused_kernel
 def match_ratio(best: float, detectable: float, chi_square: float, inflation: float) -> float:
     """The likelihood ratio of a centroid with this squared error in m/z and height, if a perfect match gives `best`.
 
     The errors follow a bivariate Student's t. `inflation` is the factor by which subtraction has raised their variance.
     """
-    falloff = (1 + chi_square / ERROR_DEGREES) ** _ERROR_EXPONENT
+    falloff = (1 + chi_square * (1 / ERROR_DEGREES)) ** _ERROR_EXPONENT
     return best * min(MATCH_GAIN * detectable + MIN_MATCH_WEIGHT, 1.0) / (inflation * falloff)
 
 
-@inline_kernel
+@fused_kernel
 def imputed_fraction(level: float, detection_limit: float) -> float:
     """The fraction of their expected height at which unseen isotopes count: 1 where the peak is well measured.
 
@@ -229,84 +231,130 @@ def score_isotope(
     prior_variance += grid_variance(run.scatter, target)
     is_intense = peak.height_over_lod * expected > SAMPLE_ABOVE
     stride = max((peak.fit_stop - peak.fit_start) // SAMPLED_SCANS, 1) if is_intense else 1
-    spread = RATIO_SPREAD * (1 + abs(steps)) / 2
-    target, ratio, penalty = _fit_isotope(run, peak, stride, target, prior_variance, expected, spread)
+    stride = max(stride, (peak.fit_stop - peak.fit_start) // MOST_SAMPLES + 1)
+    spread, xic = RATIO_SPREAD * (1 + abs(steps)) / 2, run.isotope[0]
+    count = _sample_isotope(run, peak, stride, target, prior_variance)
+    target, ratio, penalty = _fit_isotope(
+        xic, count, run.scatter, run.noise, peak, target, prior_variance, expected, spread
+    )
+    _weigh_scans(xic, count, run.scatter, run.noise, peak, target, ratio, min(ratio, expected))
     odds, log_odds, informative_scans, masked, whole = 1.0, 0.0, 0.0, 0.0, 1e-30
-    for scan in run.scans[peak.fit_start : peak.fit_stop : stride]:
-        level, point = max(scan.xic - peak.baseline, 1e-30), scan.isotope_point
-        height = ratio * level
-        detectable = MAX_DETECTION * detection_probability(height, scan.detection_limit)
-        scan_ratio, weight = 1 - detectable, detectable
-        whole += level
-        if point >= 0:
-            observed, residual = run.points[point].intensity, run.points[point].residual
-            variance = peak.excess_mz_variance + mz_variance(run.scatter, target, observed)
-            deviation = np.sqrt(variance)
-            # The ratio is capped, because one fitted to centroids that also hold another ion would absorb that ion.
-            own = min(ratio, expected) * level
-            merge_shift = run.scatter.inverse_resolving_power * target * max(1 - own / observed, 0)
-            if abs(run.points[point].mz - target) < TOLERANCE_SIGMAS * deviation + merge_shift:
-                if observed > (MASKING_WHOLE * own if residual == observed else MASKING_SHARED * height):
-                    scan_ratio, masked = max(scan_ratio, MASKED_RATIO), masked + level
-                if residual > 0:
-                    height = max(
-                        height + ratio * peak.baseline,
-                        MIN_RECORDED * scan.detection_limit if residual == observed else 0.0,
-                    )
-                    inflation = (observed / residual) ** 2
-                    noise = relative_variance(run.noise, max(observed, height)) * inflation
-                    noise += relative_variance(run.noise, level) + RATIO_VARIANCE
-                    chi_square = (run.points[point].mz + run.points[point].mz_shift - target) ** 2 / (
-                        variance * inflation
-                    )
-                    chi_square += (2 * (residual - height) / (residual + height)) ** 2 / noise
-                    # Where the spectrum is crowded, a centroid at the right m/z is weaker evidence.
-                    above, below = point + CROWDING_NEIGHBOURS, point - CROWDING_NEIGHBOURS
-                    span = run.points[above].mz if above < scan.stop else scan.highest_mz
-                    span -= run.points[below].mz if below >= scan.start else scan.lowest_mz
-                    best = min(MAX_MATCH_RATIO, span / (CROWDING_SIGMAS * deviation) + MIN_MATCH_RATIO)
-                    scan_ratio += match_ratio(best, detectable, chi_square, inflation)
-                    weight = 1.0
-        odds, informative_scans = odds * scan_ratio, informative_scans + weight
+    for at in range(count):
+        odds, informative_scans = odds * xic.odds[at], informative_scans + xic.weight[at]
+        masked, whole = masked + xic.masked[at], whole + max(xic.level[at] - peak.baseline, 1e-30)
         if not 1e-100 < odds < 1e100:  # a logarithm is slow, so it is taken only to prevent overflow
             odds, log_odds = 1.0, log_odds + np.log(odds)
     log_odds = (log_odds + np.log(odds)) / (1 / stride + informative_scans / INDEPENDENT_SCANS)
     return log_odds - penalty, target, ratio, masked / whole
 
 
+@fused_kernel
+def _sample_isotope(run: Workspace, peak: Candidate, stride: int, target: float, prior_variance: float) -> Any:
+    """Copy the centroids nearest to `target` side by side into `run.isotope`, and return their number."""
+    xic, count = run.isotope[0], np.uint64(0)
+    variance = prior_variance + peak.excess_mz_variance + mz_variance(run.scatter, target, 0.0)
+    farthest = TOLERANCE_SIGMAS * np.sqrt(variance) + run.scatter.inverse_resolving_power * target
+    fetch_ahead(run, target, peak.fit_start, peak.fit_stop, stride)
+    for index in range(peak.fit_start, peak.fit_stop, stride):
+        scan = run.scans[np.uint64(index)]
+        xic.level[count], xic.detection_limit[count], xic.observed[count] = scan.xic, scan.detection_limit, 0.0
+        number = nearest_point(run, scan, target)
+        if number >= 0:
+            point = run.points[np.uint64(number)]
+            xic.observed[count] = point.intensity * (abs(point.mz - target) < farthest)
+            xic.residual[count], xic.mz[count], xic.mz_shift[count] = point.residual, point.mz, point.mz_shift
+            above, below = number + CROWDING_NEIGHBOURS, number - CROWDING_NEIGHBOURS
+            highest = run.points[np.uint64(above)].mz if above < scan.stop else scan.highest_mz
+            xic.span[count] = highest - (run.points[np.uint64(below)].mz if below >= scan.start else scan.lowest_mz)
+        count += U1
+    return np.int64(count)
+
+
+@fused_kernel
+def _in_whole_vectors(count: int) -> int:
+    """A loop may go on over stale samples, which is quicker than ending one by one."""
+    return (count + 3) & (MOST_SAMPLES * 2 - 4)
+
+
+@bare_kernel
+def _weigh_scans(
+    xic: Any,
+    count: int,
+    scatter: MassPrecision,
+    noise: IntensityNoise,
+    peak: Candidate,
+    target: float,
+    ratio: float,
+    capped_ratio: float,
+) -> None:
+    """Each sample's likelihood ratio, how much it tells, and how much of it is masked.
+
+    The ratio is also given capped, because one fitted to centroids that hold another ion too would absorb that ion.
+    """
+    steady, shot = mz_variance_terms(scatter, target)
+    for at in range(_in_whole_vectors(count)):
+        level, limit = max(xic.level[at] - peak.baseline, 1e-30), xic.detection_limit[at]
+        observed, residual, offset = xic.observed[at], xic.residual[at], xic.mz[at] - target
+        height, own, is_whole = ratio * level, capped_ratio * level, residual == observed
+        detectable = MAX_DETECTION * detection_probability(height, limit)
+        variance = peak.excess_mz_variance + steady + shot / max(observed, scatter.min_intensity)
+        deviation = np.sqrt(variance)
+        merge_shift = scatter.inverse_resolving_power * target * max(1 - own / observed, 0)
+        is_near = (observed > 0) & (abs(offset) < TOLERANCE_SIGMAS * deviation + merge_shift)
+        is_masked = is_near & (observed > (MASKING_WHOLE * own if is_whole else MASKING_SHARED * height))
+        is_seen = is_near & (residual > 0)
+
+        height = max(height + ratio * peak.baseline, MIN_RECORDED * limit if is_whole else 0.0)
+        inflation = (observed / residual) ** 2
+        noise_variance = relative_variance(noise, max(observed, height)) * inflation
+        noise_variance += relative_variance(noise, level) + RATIO_VARIANCE
+        chi_square = (offset + xic.mz_shift[at]) ** 2 / (variance * inflation)
+        chi_square += (2 * (residual - height)) ** 2 / ((residual + height) ** 2 * noise_variance)
+        # Where the spectrum is crowded, a centroid at the right m/z is weaker evidence.
+        best = min(MAX_MATCH_RATIO, xic.span[at] / (CROWDING_SIGMAS * deviation) + MIN_MATCH_RATIO)
+        match = match_ratio(best, detectable, chi_square, inflation)
+        xic.odds[at] = max(1 - detectable, MASKED_RATIO if is_masked else 0.0) + (match if is_seen else 0.0)
+        xic.weight[at], xic.masked[at] = 1.0 if is_seen else detectable, level if is_masked else 0.0
+
+
 @bare_kernel
 def _fit_isotope(
-    run: Workspace, peak: Candidate, stride: int, target: float, prior_variance: float, expected: float, spread: float
+    xic: Any,
+    count: int,
+    scatter: MassPrecision,
+    noise: IntensityNoise,
+    peak: Candidate,
+    target: float,
+    prior_variance: float,
+    expected: float,
+    spread: float,
 ) -> tuple[float, float, float]:
     """Fit an isotope's m/z and relative height to the scans in which both are near the expected values.
 
-    Also returns the log odds against a compound that departs so far from averagine, and sets each scan's
-    `isotope_point`.
+    Also returns the log odds against a compound that departs so far from averagine.
     """
-    weights, moment, mz_weights, mz_moment = 0.0, 0.0, 1 / prior_variance, 0.0
-    farthest = TOLERANCE_SIGMAS * np.sqrt(
-        prior_variance + peak.excess_mz_variance + mz_variance(run.scatter, target, 0.0)
-    )
-    farthest += run.scatter.inverse_resolving_power * target
-    fetch_ahead(run, target, peak.fit_start, peak.fit_stop, stride)
-    for scan in run.scans[peak.fit_start : peak.fit_stop : stride]:
-        point = nearest_point(run, scan, target)
-        scan.isotope_point = point = point if point >= 0 and abs(run.points[point].mz - target) < farthest else -1
-        if point < 0 or run.points[point].residual <= 0:
-            continue
-        residual, level = run.points[point].residual, max(scan.xic, 1e-30)
-        variance = peak.excess_mz_variance + mz_variance(run.scatter, target, residual)
-        error = run.points[point].mz + run.points[point].mz_shift - target
-        height = max(expected * level, MIN_RECORDED * scan.detection_limit)
+    steady, shot = mz_variance_terms(scatter, target)
+    for at in range(_in_whole_vectors(count)):
+        observed, residual, level = xic.observed[at], xic.residual[at], max(xic.level[at], 1e-30)
+        variance = peak.excess_mz_variance + steady + shot / max(residual, scatter.min_intensity)
+        error = xic.mz[at] + xic.mz_shift[at] - target
+        height = max(expected * level, MIN_RECORDED * xic.detection_limit[at])
         excess = 2 * (residual - height) / (residual + height)
-        noise = relative_variance(run.noise, height) + relative_variance(run.noise, level)
-        chi_square = excess**2 / (spread**2 * (1 if excess > 0 else LOW_SIDE_SPREAD**2) + noise)
+        noise_variance = relative_variance(noise, height) + relative_variance(noise, level)
+        chi_square = excess**2 / (spread**2 * (1 if excess > 0 else LOW_SIDE_SPREAD**2) + noise_variance)
         chi_square += error**2 / (prior_variance + variance)
-        if chi_square < MATCH_CHI_SQUARE:
-            robust_weight = (residual / (run.points[point].intensity * (1 + chi_square / 2))) ** 2
-            weight, mz_weight = robust_weight * (expected * level) ** 2 / (height**2 * noise), robust_weight / variance
-            weights, moment = weights + weight, moment + weight * excess
-            mz_weights, mz_moment = mz_weights + mz_weight, mz_moment + mz_weight * error
+        fits = (observed > 0) & (residual > 0) & (chi_square < MATCH_CHI_SQUARE)
+        robust_weight = (residual / (observed * (1 + chi_square / 2))) ** 2
+        weight, mz_weight = (
+            robust_weight * (expected * level) ** 2 / (height**2 * noise_variance),
+            robust_weight / variance,
+        )
+        xic.weight[at], xic.excess[at] = weight if fits else 0.0, excess if fits else 0.0
+        xic.mz_weight[at], xic.error[at] = mz_weight if fits else 0.0, error
+    weights, moment, mz_weights, mz_moment = 0.0, 0.0, 1 / prior_variance, 0.0
+    for at in range(count):
+        weights, moment = weights + xic.weight[at], moment + xic.weight[at] * xic.excess[at]
+        mz_weights, mz_moment = mz_weights + xic.mz_weight[at], mz_moment + xic.mz_weight[at] * xic.error[at]
     spread *= 1 if moment > 0 else LOW_SIDE_SPREAD
     excess = min(max(moment / (weights + 1 / spread**2), -MAX_RATIO_EXCESS), MAX_RATIO_EXCESS)
     error = mz_moment / mz_weights

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import bare_kernel, inline_kernel
-from mslib.chromatogram.detect.workspace import Workspace, nearest_point
+from mslib._jit import bare_kernel, fused_kernel
+from mslib.chromatogram.detect.workspace import U1, U2, U3, Workspace, nearest_point
 from mslib.chromatogram.instrument.mz_error import (
     MATCH_CHI_SQUARE,
     MZ_FLOOR_LOOKUP,
@@ -53,7 +53,7 @@ APEX_CUT, NARROW_APEX_CUT = 0.65, 0.25
 NARROW_PEAK = 4  # scans at half height; up to this width, the top alone holds too few scans
 
 
-@bare_kernel
+@fused_kernel
 def assign_point(run: Workspace, index: int, mz: float) -> bool:
     """Assign the residual centroid at `mz` in one scan to the current ion, and return whether there is one.
 
@@ -105,7 +105,7 @@ def impute_gaps(scans: np.ndarray, width: float, start: int, stop: int) -> None:
         before = after
 
 
-@inline_kernel
+@fused_kernel
 def smoothed(values: np.ndarray, weights: np.ndarray, start: int, index: int, stop: int) -> float:
     """The filtered value at `index`. The first and last values of `start:stop` are repeated beyond its ends."""
     total = weights[0] * values[index]
@@ -119,9 +119,25 @@ def smoothed(values: np.ndarray, weights: np.ndarray, start: int, index: int, st
 
 
 @bare_kernel
-def smooth_into(values: np.ndarray, weights: np.ndarray, start: int, stop: int, smooth: np.ndarray) -> None:
+def smooth_into(run: Workspace, values: np.ndarray, start: int, stop: int, smooth: np.ndarray) -> None:
+    """`smoothed` at each of `start:stop`. Four sums are taken side by side, as each addition waits for the last."""
+    weights, padded, reach = run.weights, run.padded, len(run.weights) - 1
+    for place in range(stop - start + 2 * reach + 3):
+        padded[place] = values[np.uint64(min(max(start + place - reach, start), stop - 1))]
+    for index in range(start, stop, 4):
+        at, weight = np.uint64(index - start + reach), weights[0]
+        a, b, c, d = weight * padded[at], weight * padded[at + U1], weight * padded[at + U2], weight * padded[at + U3]
+        for step in range(U1, np.uint64(len(weights))):
+            low, high, weight = at - step, at + step, weights[step]
+            a, b = a + weight * (padded[low] + padded[high]), b + weight * (padded[low + U1] + padded[high + U1])
+            c, d = (
+                c + weight * (padded[low + U2] + padded[high + U2]),
+                d + weight * (padded[low + U3] + padded[high + U3]),
+            )
+        padded[at - np.uint64(reach)], padded[at - np.uint64(reach) + U1] = a, b
+        padded[at - np.uint64(reach) + U2], padded[at - np.uint64(reach) + U3] = c, d
     for index in range(start, stop):
-        smooth[index] = smoothed(values, weights, start, index, stop)
+        smooth[np.uint64(index)] = padded[np.uint64(index - start)]
 
 
 @bare_kernel

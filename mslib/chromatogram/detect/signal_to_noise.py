@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import bare_kernel, inline_kernel
+from mslib._jit import bare_kernel, fused_kernel
 from mslib.chromatogram.detect.peak_picking import BASELINE_WIDTHS
 from mslib.chromatogram.detect.workspace import Workspace, nearest_point
 from mslib.chromatogram.instrument.mz_error import MATCH_CHI_SQUARE, MZ_FLOOR_BASELINE, mz_variance
@@ -63,7 +63,7 @@ def signal_to_noise(run: Workspace, mz: float, start: int, apex: int, stop: int)
     return height / noise if noise < np.inf else np.inf
 
 
-@inline_kernel
+@fused_kernel
 def _window(run: Workspace, mz: float, intensity: float, min_window: float) -> float:
     return min(
         max(
@@ -74,7 +74,7 @@ def _window(run: Workspace, mz: float, intensity: float, min_window: float) -> f
     )
 
 
-@inline_kernel
+@fused_kernel
 def _intensity_at(run: Workspace, index: int, mz: float, window: float) -> float:
     point = nearest_point(run, run.scans[index], mz)
     return run.points[point].intensity if point >= 0 and abs(run.points[point].mz - mz) < window else 0.0

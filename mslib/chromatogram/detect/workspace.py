@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mslib._jit import bare_kernel, inline_kernel
+from mslib._jit import bare_kernel, fused_kernel
 from mslib._prefetch import prefetch
 from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.peak_width_and_noise import IntensityNoise, scan_interval
@@ -23,6 +23,8 @@ MAX_DURATION_SCANS, MAX_DURATION_SECONDS = 10, 5.0
 SPARSE_SCAN, SPARSE_LIMIT_FACTOR, RUN_LIMIT_QUANTILE = 15, 2, 0.1
 # The cells of m/z span these quantiles of so many points, and hold one point of each scan. This affects only speed.
 _INDEXED, _SAMPLED_POINTS = (0.001, 0.99), 5000
+
+U1, U2, U3 = np.arange(1, 4, dtype=np.uint64)  # with a signed number, numba would test each index for being negative
 
 _SCAN_FIELDS = [
     ("rt", "f8"),
@@ -50,6 +52,13 @@ _POINT_FIELDS = [
 ]
 
 
+# The XIC of the isotope that is being scored, and the terms of its fit. A field is a row of fixed length, so that the
+# compiler knows that no two overlap, and works on four scans at once. The 8 more keep the rows apart in the cache.
+MOST_SAMPLES = 1024
+_ISOTOPE_ROWS = "level detection_limit observed residual mz mz_shift span weight excess mz_weight error odds masked"
+_ISOTOPE = np.dtype((np.record, [(name, "f8", (MOST_SAMPLES + 8,)) for name in _ISOTOPE_ROWS.split()]))
+
+
 class Workspace(NamedTuple):
     """A slice of a run: a record for each scan and each centroid ("point"), and what was estimated from the run."""
 
@@ -58,6 +67,8 @@ class Workspace(NamedTuple):
     guesses: np.ndarray  # for each cell of m/z and each scan, the centroid that is nearest to the cell's lower edge
     lowest_mz: float
     cells_per_da: float
+    isotope: np.ndarray  # one record
+    padded: np.ndarray  # room for an XIC and the filter beyond its ends
     weights: np.ndarray  # one half of the smoothing filter, from its centre
     smoothed_variance: float  # the fraction of the noise variance that remains after smoothing
     scatter: MassPrecision
@@ -81,7 +92,8 @@ def make_workspace(
     weights = np.exp(-0.5 * (np.arange(int(FILTER_SIGMAS * sigma) + 1) / sigma) ** 2)
     weights /= 2 * weights.sum() - 1
     smoothed_variance = float(2 * weights @ weights - weights[0] ** 2)
-    points = np.empty(len(peaks.mz), np.dtype((np.record, _POINT_FIELDS)))
+    points = np.empty(peaks.size + 3, np.dtype((np.record, _POINT_FIELDS)))
+    points[-3:] = 0  # for `nearest_point`
     low, high = np.quantile(peaks.mz[:: peaks.size // _SAMPLED_POINTS + 1], _INDEXED) if peaks.size else (0.0, 0.0)
     cells = len(peaks.mz) // len(scans) + 1
     guesses = np.empty((cells, len(scans)), np.uint32)
@@ -91,6 +103,8 @@ def make_workspace(
         guesses,
         float(low),
         cells / max(high - low, 1.0),
+        np.ones(1, _ISOTOPE),
+        np.empty(len(scans) + 2 * len(weights) + 1),
         weights,
         smoothed_variance,
         scatter,
@@ -116,7 +130,7 @@ def _load_points(run: Workspace, mz: np.ndarray, intensity: np.ndarray, reached:
             run.guesses[cell, scan.number] = guess = max(guess, reached[cell])
 
 
-@inline_kernel
+@fused_kernel
 def _cell(run: Workspace, mz: float) -> np.uint32:
     return np.uint32(min(max(0.0, (mz - run.lowest_mz) * run.cells_per_da), len(run.guesses) - 1.0))
 
@@ -128,7 +142,7 @@ def detection_limits(peaks: Centroids) -> np.ndarray:
     return np.where(sizes < SPARSE_SCAN, np.minimum(weakest, cap), weakest)
 
 
-@inline_kernel
+@fused_kernel
 def fetch_ahead(run: Workspace, mz: float, start: int, stop: int, stride: int) -> None:
     """Load the centroids at `mz` in these scans side by side. Each lies in a cache line of its own."""
     cell = _cell(run, mz)
@@ -138,17 +152,19 @@ def fetch_ahead(run: Workspace, mz: float, start: int, stop: int, stride: int) -
         prefetch(run.points, point + 3)
 
 
-@inline_kernel
+@fused_kernel
 def nearest_point(run: Workspace, scan: Any, target: float) -> Any:
     """The index of the scan's centroid nearest to `target`, or -1 if the scan is empty."""
     if scan.start == scan.stop:
         return -1
-    points, last = run.points, np.uint64(scan.stop - 1)
+    points, last, twice = run.points, np.uint64(scan.stop - 1), 2 * target
     point = np.uint64(run.guesses[_cell(run, target), scan.number])
-    later = point + np.uint64(point < last)
-    third = later + np.uint64(later < last)
-    point += np.uint64((points[point].mz + points[later].mz < 2 * target) & (point < last))
-    if points[later].mz + points[third].mz < 2 * target:
-        while point < last and points[point].mz + points[point + np.uint64(1)].mz < 2 * target:
-            point += np.uint64(1)
+    # The first steps have no branch, which would often be mispredicted. They may look into the next scan.
+    first, second, third, fourth = points[point].mz, points[point + U1].mz, points[point + U2].mz, points[point + U3].mz
+    one = first + second < twice
+    two = one & (second + third < twice)
+    point = min(point + np.uint64(one) + np.uint64(two), last)
+    if two & (third + fourth < twice):
+        while point < last and points[point].mz + points[point + U1].mz < twice:
+            point += U1
     return np.int64(point)

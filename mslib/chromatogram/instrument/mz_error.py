@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import inline_kernel
+from mslib._jit import fused_kernel
 from mslib.chromatogram.instrument.sampling_grid import Grid
 from mslib.mz import REFERENCE_MZ
 
@@ -63,7 +63,7 @@ class MassPrecision(NamedTuple):
         return bool(self.deviation(REFERENCE_MZ) > 0.999 * UNIT_RESOLUTION * REFERENCE_MZ)
 
 
-@inline_kernel
+@fused_kernel
 def grid_variance(scatter: MassPrecision, mz: float) -> float:
     """The variance of rounding to the sampling grid: step² / 12, as for any uniform error."""
     if scatter.grid_scale == 0:
@@ -74,9 +74,16 @@ def grid_variance(scatter: MassPrecision, mz: float) -> float:
     return variance
 
 
-@inline_kernel
+@fused_kernel
 def mz_variance(scatter: MassPrecision, mz: float, intensity: float) -> float:
     """The variance of one centroid's m/z, in Da²."""
     spread = scatter.absolute + scatter.relative * mz
     shot_noise = 1 + scatter.shot_noise_intensity / max(intensity, scatter.min_intensity)
     return spread * spread * shot_noise + grid_variance(scatter, mz)
+
+
+@fused_kernel
+def mz_variance_terms(scatter: MassPrecision, mz: float) -> tuple[float, float]:
+    """For many centroids at one m/z: `mz_variance` is the first plus the second over their floored intensity."""
+    spread = scatter.absolute + scatter.relative * mz
+    return spread * spread + grid_variance(scatter, mz), spread * spread * scatter.shot_noise_intensity

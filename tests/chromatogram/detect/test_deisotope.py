@@ -148,4 +148,4 @@ def test_subtraction_conserves_intensity_and_the_mean_mz(charge, other_height):
     np.testing.assert_allclose(run.scans["envelope_xic"], (before - after).sum(axis=1), rtol=1e-5)
     np.testing.assert_allclose(after, np.outer(other, [0, 0, 1, 0]) + [FLOOR, 0, 0, 0], rtol=1e-5)
     if other_height:
-        np.testing.assert_allclose((run.points["mz"] + run.points["mz_shift"])[2::4], other_mz, rtol=1e-9)
+        np.testing.assert_allclose((run.points["mz"] + run.points["mz_shift"])[2 : peaks.size : 4], other_mz, rtol=1e-9)
