@@ -77,13 +77,10 @@ def conclude_detection(
 
 def _odds_of_chance(detection: Detection, slices: list[Found], found: np.ndarray) -> np.ndarray:
     """The log odds to subtract from each weak peak because, in a noisy run, random centroids line up into traces."""
-    noise_points = sum(it.noise_points for it in slices)
-    low, middle, high = np.quantile(detection.sampled_mz, [0.05, 0.5, 0.95])
-    window = 2 * TOLERANCE_SIGMAS * 2**0.5 * 1e-6 * detection.estimates["mz_error_ppm"] * middle
-    # The range from `low` to `high` holds 0.9 of the centroids.
-    continues = min(
-        CHANCE_SCANS * window * 0.9 * noise_points / len(detection.peaks.rt) / max(high - low, 1.0), MAX_CHANCE
-    )
+    noise_points, (low, high) = sum(it.noise_points for it in slices), np.quantile(detection.sampled_mz, [0.05, 0.95])
+    window = 2 * TOLERANCE_SIGMAS * 2**0.5 * detection.scatter.deviation(found["mz"], detection.typical_intensity)
+    per_da = 0.9 * noise_points / len(detection.peaks.rt) / max(high - low, 1.0)  # that range holds 0.9 of them
+    continues = np.minimum(CHANCE_SCANS * window * per_da, MAX_CHANCE)
     by_chance = noise_points * continues ** (found["scans"] - 1.0)
     real = sum(it.envelopes for it in slices) / FEATURES_PER_LENGTH + 1
     return np.log1p(by_chance / real) * (found["height_over_lod"] < CLEAR_HEIGHT)

@@ -52,6 +52,7 @@ class Detection(NamedTuple):
     width: float = 0.0  # scans
     rules: Rules = Rules(MIN_SCANS, 0, False, False, 0.0)
     strong: float = np.inf  # the intensity from which a trace may be shorter than the rules ask
+    typical_intensity: float = 0.0
     sampled_mz: np.ndarray = np.empty(0)  # of some centroids, evenly spread; none if there is nothing to find
     sampled_cost: np.ndarray = np.empty(0)
     traces: Traces | None = None  # of a map that is in memory, as the estimates have found them
@@ -100,7 +101,9 @@ def plan_detection(peaks: Centroids, params: DetectParams, screen: ScreenParams 
         noise=limit,
     )
     cost, known = np.where(intensity > _COSTLY_HEIGHT * limit, _COSTLY_WEIGHT, 1.0), traces if sample is peaks else None
-    return Detection(peaks, estimates, ceiling, noise_level, scatter, noise, width, rules, strong, mz, cost, known)
+    return Detection(
+        peaks, estimates, ceiling, noise_level, scatter, noise, width, rules, strong, typical[1], mz, cost, known
+    )
 
 
 def _highest_charge(scatter: MassPrecision, params: DetectParams) -> int:
