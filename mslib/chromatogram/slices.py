@@ -115,7 +115,7 @@ def sample_of(peaks: Centroids, share: float = 1.0) -> PeakMap:
     """The whole map, or of a large one some stripes of m/z that are spread evenly over its points."""
     if isinstance(peaks, PeakMap):
         return peaks
-    if peaks.size <= (points := min(SAMPLE_POINTS, share * SLICE_POINTS)):
+    if peaks.size <= (points := share * SAMPLE_POINTS):
         return Slice().read(peaks)
     below = np.cumsum(peaks.points_by_band())
     middles, half = (np.arange(_STRIPES) + 0.5) * peaks.size / _STRIPES, points / _STRIPES / 2

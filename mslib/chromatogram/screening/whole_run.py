@@ -65,7 +65,7 @@ class SlicedChromatograms:
         # That of a map in memory is built only once.
         self._whole = build_chromatograms(peaks, self.settled) if isinstance(peaks, PeakMap) else None
         # Of the whole series, so that it does not depend on how the chromatograms are divided.
-        self.noise: RunNoise = estimate_noise(self.built(sample_of(peaks, _SLICE_SHARE))[0], params)
+        self.noise: RunNoise = estimate_noise(self.built(sample_of(peaks, 2 * _SLICE_SHARE))[0], params)
 
     def built(self, peaks: PeakMap) -> tuple[Chromatograms, np.ndarray]:
         """As `build_chromatograms`, for a slice that has been read."""
