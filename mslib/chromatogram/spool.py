@@ -79,7 +79,9 @@ class Spool:
     def read(self, scans: np.ndarray, bands: Sequence[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The offsets, m/z and intensities of these scans in some ranges of bands, which ascend."""
         sizes, wanted = np.zeros(len(scans), np.int64), []
-        for ends, tile in product(bands, self.tiles):
+        earliest, latest = int(scans.min(initial=np.iinfo(int).max)), int(scans.max(initial=-1))
+        tiles = [it for it in self.tiles if earliest - it.scans < it.first_scan <= latest]
+        for ends, tile in product(bands, tiles):
             first, stop = (min(max(it - tile.first_band, 0), len(tile.starts) - 1) for it in ends)
             if first == stop:
                 continue

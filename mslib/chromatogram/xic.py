@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mslib._arrays import order_by
 from mslib._jit import kernel
 from mslib.chromatogram.slices import stretches
 from mslib.chromatogram.spool import Centroids
@@ -122,9 +123,9 @@ def trace_labels(peaks: PeakMap, tolerance: Tolerance) -> np.ndarray:
     segment, total, moment = np.empty(len(height), np.int64), np.zeros(len(height)), np.zeros(len(height))
     count = _link(peaks.offsets, peaks.mz, height, tolerance.absolute, tolerance.relative, segment, total, moment)
     mz = moment[:count] / total[:count]
-    by_mz = np.argsort(mz, kind="stable")
+    by_mz = order_by(mz)
     mz, centre = mz[by_mz], np.full(count, -1)
-    _group_segments(mz, tolerance.at(mz), np.argsort(-total[by_mz], kind="stable"), centre)
+    _group_segments(mz, tolerance.at(mz), order_by(-total[by_mz]), centre)
     label = np.empty(count, np.int64)
     label[by_mz] = centre
     return label[segment]
