@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING
 
 from mslib._versions import is_tested
 from mslib.errors import MslibError
-from mslib.spark.embedded import worker_daemon
+from mslib.spark.embedded import understudy, worker_daemon
 from mslib.spark.embedded.class_archive import ClassArchive
 from mslib.spark.embedded.java import choose_java
 
@@ -38,6 +38,7 @@ _EMBEDDED = {
 _ATTEMPTS = 2  # of a task on one machine, where Spark's default is 1: a worker may be killed from outside
 _LEAST_HEAP_MB, _HEAP_MB_PER_CORE = 1024, 256  # Spark's default, and room for each task's Arrow batches
 _PARTITIONS_PER_CORE = 4  # for the user's own queries; Spark's 200 are meant for a cluster
+_WORKER_VARIABLE = "spark.executorEnv."  # begins the settings that are variables of their environment
 _LONGEST_TEMP_PATH = 44  # bytes; a socket's whole path has to fit in about 104
 
 
@@ -77,6 +78,14 @@ class Launched:
             # From Spark 4.1. Over TCP, each task waits some 40 ms for a packet to be acknowledged.
             settings["spark.python.unix.domain.socket.enabled"] = "true"
             settings["spark.python.unix.domain.socket.dir"] = sockets
+            settings[_WORKER_VARIABLE + understudy.ADDRESS] = os.path.join(sockets, "daemon")
+
+    def _start_daemon_ahead(self, settings: dict[str, str]) -> None:
+        prefix = _WORKER_VARIABLE
+        variables = {key.removeprefix(prefix): value for key, value in settings.items() if key.startswith(prefix)}
+        variables.setdefault("PYTHONHASHSEED", os.environ.get("PYTHONHASHSEED", "0"))  # as Spark sets it
+        with suppress(KeyError, OSError):  # Spark's own process then does the work
+            self._daemon = understudy.start(worker_daemon.__name__, variables[understudy.ADDRESS], variables)
 
     def _start(self, settings: dict[str, str], log: IO[bytes]) -> SparkContext:
         import pyspark
@@ -87,6 +96,7 @@ class Launched:
             with _signals_deferred():
                 self._gateway = launch_gateway(conf, popen_kwargs={"stdout": log, "stderr": log})
                 atexit.register(self._shut_down)
+            self._start_daemon_ahead(settings)  # no sooner, as the driver's own imports have the other core
             return pyspark.SparkContext(conf=conf, gateway=self._gateway)
         except Exception as error:
             log.seek(0)
@@ -145,7 +155,7 @@ def _embedded_settings(master: str) -> dict[str, str]:
     if cores := re.fullmatch(r"local(?:\[([*\d]+)\])?", master):
         settings["spark.master"] = f"local[{cores[1] or 1},{_ATTEMPTS}]"
     home = Path(__file__).parents[3]
-    return settings if home.name == "site-packages" else settings | {"spark.executorEnv.PYTHONPATH": str(home)}
+    return settings if home.name == "site-packages" else settings | {f"{_WORKER_VARIABLE}PYTHONPATH": str(home)}
 
 
 def _socket_folder() -> str:
