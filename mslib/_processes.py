@@ -14,5 +14,5 @@ def start_module(
 ) -> subprocess.Popen[bytes]:
     """It imports what this process would, and prints nothing. `options` are those of Popen."""
     environment = {**os.environ, **(variables or {}), "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    silent = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
-    return subprocess.Popen([sys.executable, "-P", "-m", name, *arguments], env=environment, **(silent | options))
+    options = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL) | options
+    return subprocess.Popen([sys.executable, "-P", "-m", name, *arguments], env=environment, **options)
