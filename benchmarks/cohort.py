@@ -6,9 +6,11 @@ import pandas as pd
 from measure import MSLIB, measure, print_costs
 from studies import TUNED, make_study, parser_for, run_mslib, run_openms, score, some_runs
 
+FULL_SIZE = "--peptides 150000 --seconds 3600"  # 180,000 features in a run
 
-def link(folder, runs):
-    study, out = make_study(folder / f"lists-{runs}", f"--feature-lists --runs {runs}"), folder / "result"
+
+def link(folder, runs, name="lists", options=""):
+    study, out = make_study(folder / f"{name}-{runs}", f"--feature-lists --runs {runs} {options}"), folder / "result"
     usage = run_mslib(study / "runs", out)
     print_costs(f"{runs} runs", usage, out)
     print(" ", score(study, out / "mastermap"), flush=True)
@@ -38,7 +40,12 @@ def main():
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--times", type=int, default=10, help="the larger cohort's size; 0 skips it")
     parser.add_argument("--no-peer", action="store_true")
+    parser.add_argument("--full-size", type=int, nargs="+", metavar="RUNS", help="link so many full-size runs instead")
     args = parser.parse_args()
+    if args.full_size:
+        for runs in args.full_size:
+            link(args.folder, runs, "full-size", FULL_SIZE)
+        return
     study, ours = link(args.folder, args.runs)
     if not args.no_peer:
         peer = run_openms(study / "runs", args.folder / "peer.parquet", TUNED)

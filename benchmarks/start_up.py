@@ -10,6 +10,8 @@ from measure import DATA, measure
 WITHOUT = {
     "nothing": "",
     "our own daemon and sockets": "from mslib import _versions\n_versions.NEWEST_TESTED['pyspark'] = (0, 0)",
+    "starting that daemon ahead": "from mslib.spark.embedded.launch import Launched\n"
+    "Launched._start_daemon_ahead = lambda *_: None",
     "imports while Spark starts or works": "from mslib.spark.engine import Engine\n"
     "Engine._begin_chores = lambda _: None",
 }
