@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel, kernel
+
+_LANES, _PAGE = 4, 512  # float64 values in a vector of AVX2, and in 4 KiB
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:
@@ -13,24 +15,61 @@ def as_floats(values: np.ndarray) -> np.ndarray:
 
 
 def snip(intensity: np.ndarray, half_window: int) -> np.ndarray:
-    """SNIP (Ryan et al. 1988) with the decreasing window of Morháč (2009): one clipping pass per half window."""
-    current = np.array(intensity, dtype=np.float64)
-    return _snip(current, current.copy(), min(int(half_window), (len(current) - 1) // 2))
+    """SNIP (Ryan et al. 1988) with the decreasing window of Morháč (2009): one clipping pass per half window.
+
+    The passes are bound by their loads, and a load that straddles two cache lines counts twice. So the spectrum is cut
+    into stretches that lie side by side, a lane for each: any shift is then one by whole, aligned vectors.
+    """
+    values = as_floats(intensity)
+    half = max(0, min(int(half_window), (len(values) - 1) // 2))
+    rows = max(-(-len(values) // _LANES), half)
+    padded = np.full(_LANES * rows, np.inf)
+    padded[: len(values)] = values
+    _snip(padded, *_two_buffers(_LANES * (rows + 2 * half)), half)
+    return padded[: len(values)]
 
 
-@kernel
-def _snip(current: np.ndarray, spare: np.ndarray, half_window: int) -> np.ndarray:
-    # Each pass covers more than the one before, so the two buffers agree outside it and can simply be swapped.
-    size = len(current)
-    for reach in range(half_window, 0, -1):
+def _two_buffers(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Aligned, and at different places in their pages: a load waits for a store whose address ends in the same bits."""
+    apart = -(-size // _PAGE) * _PAGE + _PAGE // 4
+    room = np.empty(_LANES + apart + size)
+    room = room[-room.ctypes.data // room.itemsize % _LANES :]
+    return room[:size], room[apart : apart + size]
+
+
+@bare_kernel
+def _snip(values: np.ndarray, current: np.ndarray, spare: np.ndarray, half_window: int) -> None:
+    """In place. The two buffers hold the rows of lanes between margins of `half_window` rows."""
+    size, start, rows = len(values), _LANES * half_window, len(values) // _LANES
+    inner = current[start:]
+    for row in range(rows):
+        for lane in range(_LANES):
+            inner[_LANES * row + lane] = values[lane * rows + row]
+    for shift in range(start, 0, -_LANES):
+        _fill_margins(current[start - shift : start + size + shift], shift)
         # Slices indexed from zero spare the check for negative indices, which lets the loop vectorise.
-        left, middle, right = current[: size - 2 * reach], current[reach : size - reach], current[2 * reach :]
-        clipped = spare[reach : size - reach]
-        for i in range(len(middle)):
+        left, middle, right, clipped = current[start - shift :], current[start:], current[start + shift :], spare[start:]
+        for i in range(size):
             mean = 0.5 * (left[i] + right[i])
             clipped[i] = mean if mean < middle[i] else middle[i]
         current, spare = spare, current
-    return current
+    inner = current[start:]
+    for row in range(rows):
+        for lane in range(_LANES):
+            values[lane * rows + row] = inner[_LANES * row + lane]
+
+
+@bare_kernel
+def _fill_margins(rows: np.ndarray, margin: int) -> None:
+    """Each lane goes on in the next. Beyond the spectrum lies infinity, so that no window there clips a point."""
+    size = len(rows) - 2 * margin
+    last, first, after = rows[size - 1 :], rows[margin + 1 :], rows[margin + size :]
+    for i in range(margin):
+        rows[i] = last[i]
+    for i in range(margin):
+        after[i] = first[i]
+    for i in range(margin // _LANES):
+        rows[_LANES * i] = after[_LANES * i + _LANES - 1] = np.inf
 
 
 def tophat(intensity: np.ndarray, half_window: int) -> np.ndarray:

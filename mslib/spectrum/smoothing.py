@@ -6,10 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel
 from mslib.spectrum.baseline import as_floats
 
 _CHUNK = 1024  # points; 8 KiB of float64, which fits the first-level cache
+_TAPS = 4  # weights that share one load and one store of the sum
 
 
 def savitzky_golay(intensity: np.ndarray, half_window: int, order: int = 3) -> np.ndarray:
@@ -50,12 +51,17 @@ def _filtered(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return smoothed
 
 
-@kernel
+@bare_kernel
 def _correlate(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    # A weight at a time over a stretch that stays in the cache: vectorises without reordering any sum.
+    # A few weights at a time over a stretch that stays in the cache: vectorises without reordering any sum.
+    grouped = len(weights) - len(weights) % _TAPS
     for start in range(0, len(out), _CHUNK):
         stretch = out[start : start + _CHUNK]
-        for k in range(len(weights)):
-            weight, shifted = weights[k], values[start + k :]
+        for k in range(0, grouped, _TAPS):
+            a, b, c, d, near = weights[k], weights[k + 1], weights[k + 2], weights[k + 3], values[start + k :]
             for i in range(len(stretch)):
-                stretch[i] += weight * shifted[i]
+                stretch[i] = stretch[i] + a * near[i] + b * near[i + 1] + c * near[i + 2] + d * near[i + 3]
+        for k in range(grouped, len(weights)):
+            weight, near = weights[k], values[start + k :]
+            for i in range(len(stretch)):
+                stretch[i] += weight * near[i]
