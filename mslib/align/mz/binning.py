@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib._jit import kernel
+from mslib._jit import bare_kernel, kernel
 from mslib.params.base import Tolerance
 
 REFERENCE = -1  # the owner of the peaks that the `reference` method bins around
@@ -33,11 +33,22 @@ class Bins(NamedTuple):
 
     def members(self, mz: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For one spectrum's peaks: the bins that have a member, ascending, and that peak's index."""
-        index = np.searchsorted(self.low, mz, side="right") - 1
-        inside = np.flatnonzero(mz <= np.append(self.high, -np.inf)[index])
-        inside = inside[np.argsort(-intensity[inside], kind="stable")]
-        bins, first = np.unique(index[inside], return_index=True)
-        return bins, inside[first]
+        highest = np.full(len(self.mz), -1)
+        arrays = (np.array(it, np.float64) for it in (self.high, mz, intensity))  # copies, which are all of one type
+        _find_highest(self.low.searchsorted(mz, side="right") - 1, *arrays, highest)
+        (bins,) = (highest >= 0).nonzero()
+        return bins, highest[bins]
+
+
+@bare_kernel
+def _find_highest(
+    bin_below: np.ndarray, high: np.ndarray, mz: np.ndarray, intensity: np.ndarray, highest: np.ndarray
+) -> None:
+    """The first of equals wins."""
+    for peak in range(len(mz)):
+        at = bin_below[peak]
+        if at >= 0 and mz[peak] <= high[at] and (highest[at] < 0 or intensity[peak] > intensity[highest[at]]):
+            highest[at] = peak
 
 
 class Binned(NamedTuple):
