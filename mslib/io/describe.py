@@ -65,15 +65,16 @@ def describe(path: str) -> Description:
 
 def _describe_spectra(path: str) -> Description:
     """By the very steps in which `maldi` reads an input. Raises the first error if no spectrum can be read."""
-    members, errors = list[Description](), list[InputError]()
+    members, errors, files = list[Description](), list[InputError](), set[str]()
     with tempfile.TemporaryDirectory() as scratch:
         for spot in list_spots([SpectrumSource(path)], scratch, []):
-            notes = list(spot.notes)
+            notes = [] if spot.source in files else list(spot.notes)  # these are about the whole file
             try:
                 mz, intensity = spots.read_spot(spot, notes)
             except InputError as error:
                 errors.append(error)
                 continue
+            files.add(spot.source)
             facts = {
                 "format": spot.format,
                 "ms1_spectra": 1,
@@ -111,7 +112,7 @@ def _describe_other(path: str) -> Description:
     if found := unread.format_of(path):
         raise InputError(path, unread.cause(found))
     if spots.maldi_format(path) or spots.is_companion(path) or is_flex_list(path):
-        return spots.describe(path)
+        return _describe_spectra(path)
     if identifications.identification_format(path) or identifications.is_identification_file(path):
         return _with_features(path, identifications.describe_identifications(path))
     if _is_text_spectrum(path):

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +61,8 @@ def maldi_format(path: str) -> str | None:
 
 def is_table(path: str) -> bool:
     """Parquet, or a folder of part files."""
+    if fs.name(path) in ("fid", *bruker_flex.PARAMETER_FILES):  # a study has thousands, and each would be a request
+        return False
     return names.extension(path) == ".parquet" or bool((entry := fs.stat(path)) and entry.is_folder)
 
 
@@ -170,31 +172,3 @@ def cleaned(mz: np.ndarray, intensity: np.ndarray, notes: list[str]) -> Arrays:
         notes.append("negative intensities were set to zero")
         intensity = np.maximum(intensity, 0.0)
     return mz, intensity
-
-
-def _all_spectra(file: Spot, notes: list[str]) -> Iterator[Arrays]:
-    if file.format in NAMED:
-        return (cleaned(mz, intensity, notes) for _, mz, intensity in named_spectra(file.path, file.format, notes))
-    pixels = list_stored(file.path, file.format, notes) if file.format in (IMZML, ANALYZE) else [None]
-    return (read_spot(file._replace(stored=pixel), notes) for pixel in pixels)
-
-
-def describe(path: str) -> dict[str, Any]:
-    """What `mslib inspect` shows of a file in one of the formats above, or of a text spectrum."""
-    kind, notes = format_of(path), list[str]()
-    count, total, points, ends = 0, 0.0, 0, list[float]()
-    for mz, intensity in _all_spectra(Spot("", path, path, kind), notes):
-        count, total, points = count + 1, total + float(intensity.sum()), max(points, len(mz))
-        ends += [*mz[:1].tolist(), *mz[-1:].tolist()]
-    return {
-        "path": path,
-        "format": kind,
-        "ms1_spectra": count,
-        "ms1_intensity": total,
-        "rt_min": None,
-        "rt_max": None,
-        "mz_min": min(ends, default=None),
-        "mz_max": max(ends, default=None),
-        "points": points,
-        "notes": dict(Counter(notes)),
-    }

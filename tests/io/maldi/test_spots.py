@@ -15,9 +15,10 @@ from hypothesis import strategies as st
 from mslib import inspect
 from mslib.errors import InputError
 from mslib.io.export.mzml import write_mzml
+from mslib.io.describe import describe
 from mslib.io.files import archives, limits
 from mslib.io.maldi.discover import find_sources, list_spots
-from mslib.io.maldi.spots import describe, read_spot
+from mslib.io.maldi.spots import read_spot
 from tests.io.maldi.maldi_files import FLEX, write_analyze, write_ciphergen, write_flex, write_imzml, write_text
 
 counts = st.lists(st.integers(0, 30000), min_size=1, max_size=30)
