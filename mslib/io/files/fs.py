@@ -96,17 +96,14 @@ def _entry(path: str, info: pafs.FileInfo) -> Entry:
     return Entry(path, info.size or 0, info.mtime_ns or 0, info.type == pafs.FileType.Directory)
 
 
+@retried
 def _request(path: str, action: Callable[[], Value]) -> Value:
-    @retried
-    def attempt() -> Value:
-        try:
-            with stores.with_numbered_errors(path):
-                return action()
-        except OSError as error:
-            error.filename = printable(str(error.filename))
-            raise
-
-    return attempt()
+    try:
+        with stores.with_numbered_errors(path):
+            return action()
+    except OSError as error:
+        error.filename = printable(str(error.filename))
+        raise
 
 
 def stat(path: str) -> Entry | None:
