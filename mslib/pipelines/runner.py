@@ -179,8 +179,8 @@ def _run(job: Job, inputs: list[fs.Entry], stages: Callable[[Job], None]) -> Non
         with job.stage("report"):
             from mslib.report.page import render
 
-            written = job.draft.view(_manifest(job, request, old))
-            fs.write_bytes(job.draft.path(REPORT), render(written, job.warnings).encode())
+            page = render(job.draft.view(_manifest(job, request, old)), job.warnings)
+            fs.write_bytes(job.draft.path(REPORT), page.encode())
         manifest, before = job.draft.view(_manifest(job, request, old)).manifest, old.manifest if old else {}
         files = set(manifest["files"])
         sizes = {name: size for name, size in before.get("sizes", {}).items() if name in files}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import re
 import uuid
@@ -97,12 +98,15 @@ def read_frame(path: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     return read_parquet(path, columns).to_pandas(use_threads=False)
 
 
-def read_frames(paths: Sequence[str], columns: Sequence[str] | None = None) -> pd.DataFrame:
-    return pa.concat_tables(read_parquet(path, columns) for path in paths).to_pandas(use_threads=False)
+def read_frames(paths: Sequence[str], columns: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+    return pa.concat_tables(read_parquet(path, columns, **options) for path in paths).to_pandas(use_threads=False)
 
 
 def write_json(path: str, content: Any) -> None:
-    fs.write_bytes(path, json.dumps(plain(content), indent=1).encode())
+    # Piece by piece: `dumps` would hold them all, which for a large manifest is ten times its size.
+    json.dump(plain(content), text := io.TextIOWrapper(encoded := io.BytesIO(), "ascii"), indent=1)
+    text.flush()
+    fs.write_bytes(path, encoded.getvalue())
 
 
 def plain(value: Any) -> Any:

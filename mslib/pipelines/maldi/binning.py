@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mslib.align.mz.binning import Bins, bin_peaks, margin
 from mslib.align.mz.fixed_bins import FixedBins, whole_bins
@@ -183,7 +184,8 @@ def write_peak_matrix(job: Job, names: list[str], consensus: pd.DataFrame, ends:
     blocks = zip(bounds, job.draft.view().block_paths("peaks"))
     parts = [partial(_matrix_part, features[start:stop], paths) for (start, stop), paths in blocks]
     write_matrix_file(job, names, parts, len(features))
+    pa.default_memory_pool().release_unused()  # or the report and the manifest come on top of what the pieces took
 
 
 def _matrix_part(features: pd.DataFrame, paths: list[str]) -> Part:
-    return features, read_frames(paths, ["feature_id", "sample", "intensity"])
+    return features, read_frames(paths, ["feature_id", "sample", "intensity"], read_dictionary=["sample"])
