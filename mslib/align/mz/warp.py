@@ -17,6 +17,7 @@ MzWarp = Callable[[np.ndarray], np.ndarray]
 _MAX_STRETCH, _PROBE_POINTS = 0.05, 200
 # The defaults of R's lowess(): the span, the robustness iterations, and delta as a fraction of the range.
 _LOWESS_FRACTION, _LOWESS_ITERATIONS, _LOWESS_DELTA = 2 / 3, 3, 0.01
+_AROUND_A_GUESS = np.arange(-3, 3)  # points; empirical, and affects only speed
 DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
 # The limits of the guards are empirical.
 _ENOUGH_MATCHES = 10  # for LOWESS, whose robustness then copes with a few wrong ones
@@ -68,6 +69,22 @@ def fit_warp(matches: Matches, method: str, span: tuple[float, float]) -> MzWarp
         if (np.abs(curve.deriv()(probe) - 1) < _MAX_STRETCH).all():
             return curve
     return lambda mz: mz + shift.mean()
+
+
+def points_around(aligned_mz: np.ndarray, mz: np.ndarray, warp: MzWarp) -> np.ndarray | slice:
+    """Points of an axis that, once warped, include the two neighbours of each of these values: a few, or else all."""
+    if not len(mz) or not len(aligned_mz):
+        return slice(None)
+    # A warp shifts a value about as far as it shifts the point that lands there.
+    guess = np.searchsorted(mz, 2 * aligned_mz - warp(aligned_mz))
+    windows = np.minimum(np.maximum(guess + _AROUND_A_GUESS[:, None], 0), len(mz) - 1)
+    first, last = windows[0], windows[-1]
+    is_missed = ((warp(mz[first]) > aligned_mz) & (first > 0)) | ((warp(mz[last]) <= aligned_mz) & (last < len(mz) - 1))
+    if is_missed.any():
+        return slice(None)
+    is_near = np.zeros(len(mz), bool)
+    is_near[windows] = True
+    return np.flatnonzero(is_near)
 
 
 def beyond_chance(matches: Matches, tolerance: Tolerance) -> Matches:

@@ -54,7 +54,7 @@ def store(spectra: Iterable[tuple[np.ndarray, np.ndarray]], path: str) -> list[S
 
     def written(values: np.ndarray) -> StoredArray:
         nonlocal offset
-        offset += stream.write(values.tobytes())
+        offset += stream.write(np.ascontiguousarray(values).data)
         return StoredArray(path, offset - values.nbytes, values.nbytes, len(values), binary.Encoding(values.dtype.str))
 
     with fs.open_write(path) as stream:

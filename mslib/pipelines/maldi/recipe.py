@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import cast
+
+import numpy as np
 
 from mslib.align.mz.fixed_bins import FixedBins
 from mslib.align.mz.merge import merge_lists
-from mslib.align.mz.warp import NO_MATCHES, Matches, MzWarp, fit_supported_warp, fit_warp
-from mslib.io.maldi.offset_arrays import StoredSpectrum
+from mslib.align.mz.warp import NO_MATCHES, Matches, MzWarp, fit_supported_warp, fit_warp, points_around
 from mslib.io.maldi.spots import Spot, read_spot
 from mslib.params.maldi import LINEAR, MaldiParams
 from mslib.pipelines.maldi.reference import saved_params
+from mslib.pipelines.maldi.spill import Spill
 from mslib.results.store import StoredResult
 from mslib.spectrum import chain, scaling
 from mslib.spectrum.scaling import Curve
@@ -25,7 +28,7 @@ class Recipe:
 
     params: MaldiParams
     pqn_reference: Curve | None = None
-    kept: Mapping[str, StoredSpectrum] = field(default_factory=dict)  # spectra that need not be corrected again
+    spill: Spill | None = None  # spectra that need not be corrected again
     extent: tuple[float, float] | None = None  # of the peak lists of the first build; later ones may reach beyond it
     left_out: frozenset[str] = frozenset()  # replicates that do not count
     is_calibrated: bool = False
@@ -60,17 +63,29 @@ class Recipe:
         return [(it, self.warp(matches.get(it.run, NO_MATCHES))) for it in spots if it.run not in self.left_out]
 
     def sample_spectrum(self, spots: Sequence[Spot], matches: Mapping[str, Matches]) -> Curve:
-        def aligned() -> Iterator[Curve]:
-            for spot, warp in self.replicates(spots, matches):
-                if stored := self.kept.get(spot.run):
-                    yield warp(stored.mz.read()), stored.intensity.read()
-                else:
-                    corrected = self.corrected(spot)
-                    yield warp(corrected.mz), corrected.intensity
-
+        aligned = ((warp(mz), intensity) for mz, intensity, warp in self._unaligned(spots, matches))
         if self.params.takes_peak_lists:
-            return merge_lists(list(aligned()), self.params.bin.tolerance, self.params.average.method)
-        return scaling.average(aligned(), self.params.average.method)
+            return merge_lists(list(aligned), self.params.bin.tolerance, self.params.average.method)
+        return scaling.average(aligned, self.params.average.method)
+
+    def sample_heights(self, spots: Sequence[Spot], matches: Mapping[str, Matches], at: np.ndarray) -> np.ndarray:
+        """The values of `sample_spectrum` at some m/z. Of the axis that it has, only the points near them are used."""
+        replicates = self._unaligned(spots, matches)
+        first_mz, first, first_warp = next(replicates)
+        near = points_around(at, first_mz, first_warp)
+        others = ((warp(mz), intensity) for mz, intensity, warp in replicates)
+        aligned = itertools.chain([(first_warp(first_mz[near]), first[near])], others)
+        return scaling.resample(scaling.average(aligned, self.params.average.method), at)
+
+    def _unaligned(
+        self, spots: Sequence[Spot], matches: Mapping[str, Matches]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, MzWarp]]:
+        for spot, warp in self.replicates(spots, matches):
+            if kept := self.spill and self.spill.read(spot.run):
+                yield *kept, warp
+            else:
+                corrected = self.corrected(spot)
+                yield corrected.mz, corrected.intensity, warp
 
     def reuses_first_peaks(self, spots: Sequence[Spot]) -> bool:
         """Whether the sample's peaks are those of the first pass, which a warp then only moves."""

@@ -14,7 +14,6 @@ from mslib.align.mz.binning import Bins
 from mslib.align.mz.scale import Scale
 from mslib.errors import UsageError
 from mslib.io.compounds import CompoundList
-from mslib.io.files import fs
 from mslib.params.base import Tolerance
 from mslib.params.maldi import MaldiParams, TrimParams
 from mslib.pipelines.maldi import alignment, images, peak_lists, spill, tasks
@@ -125,8 +124,8 @@ def _detect(job: Job, spectra: SpectrumSet, recipe: Recipe) -> tuple[list[Batch]
     """The batches of usable samples, every spectrum's peaks, and those spectra in order."""
     groups = spectra.batches()
     items = [tuple(spot for sample in group for spot in sample.spots) for group in groups]
-    is_small = spectra.column("points").sum() <= spill.MOST_POINTS and not fs.is_uri(job.plan.out)
-    detect = partial(tasks.detect_batch, recipe, job.draft if is_small and not recipe.params.takes_peak_lists else None)
+    spills = not recipe.params.takes_peak_lists and spill.has_room(job.draft, spectra.column("points").sum())
+    detect = partial(tasks.detect_batch, recipe, job.draft if spills else None)
     outcomes = job.cache.map(
         "Finding peaks", detect, items, recipe.first_pass_key(), per_task=_batches_in_a_task(job, spectra)
     )

@@ -20,7 +20,7 @@ from mslib.io.maldi.spots import Spot
 from mslib.pipelines.maldi.binning import PeakFile, write_peaks
 from mslib.pipelines.maldi.recipe import Recipe
 from mslib.pipelines.maldi.spectrum_qc import Sample
-from mslib.pipelines.maldi.spill import keep, kept
+from mslib.pipelines.maldi.spill import Spill
 from mslib.results.store import Draft, read_frame, write_frame
 from mslib.spectrum import chain, quality, scaling
 from mslib.spectrum.bayes import detection
@@ -71,7 +71,7 @@ def detect_batch(recipe: Recipe, keep_in: Draft | None, spots: Sequence[Spot], s
         return mz, intensity
 
     if keep_in:
-        keep(keep_in, path, [spot.run for spot in spots], map(detect, spots))
+        Spill(keep_in, path).write([spot.run for spot in spots], map(detect, spots))
     else:
         for spot in spots:
             detect(spot)
@@ -93,7 +93,7 @@ def align_batch(recipe: Recipe, reference: Bins | np.ndarray, scale: Scale, draf
         if any(it.basis for it in own.values()):
             strays.update(run for run, it in own.items() if it.is_stray)
         supports |= {spot.run: own.get(spot.run, Support()) for spot in sample.spots}
-    recipe = replace(recipe, kept=kept(draft, batch.first_peaks), left_out=recipe.left_out | strays)
+    recipe = replace(recipe, spill=Spill(draft, batch.first_peaks), left_out=recipe.left_out | strays)
     matches = {run: it.matches for run, it in supports.items()}
     warps, found, owners = {run: recipe.warp(it) for run, it in matches.items()}, [], []
     for sample in batch.samples:
@@ -153,7 +153,8 @@ def matches_by_run(rows: pd.DataFrame) -> dict[str, Matches]:
 
 def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, batch: Batch) -> str:
     """The last pass: each sample's intensity of each feature. Bare feature m/z values are binned per sample."""
-    recipe = replace(recipe, kept=kept(draft, batch.first_peaks))
+    spill = Spill(draft, batch.first_peaks)
+    recipe = replace(recipe, spill=spill)
     matches = matches_by_run(read_frame(draft.part_path("mz_warps", batch.number)))
     owners = [sample.number for sample in batch.samples]
     feature_mz, fixed = centres(features), recipe.fixed_bins()
@@ -167,15 +168,16 @@ def measure_batch(recipe: Recipe, features: Bins | np.ndarray, draft: Draft, bat
             filled[:, column] = ~np.isin(rows, fixed.bin_of(found[0]))
             continue
         rows, *own = merge_binned([_in_features(recipe, features, it) for it in lists], recipe.params.average.method)
-        if fills and len(rows) < len(feature_mz):
-            intensity[:, column] = _heights_at(recipe, draft, sample, matches, feature_mz)
         mz[rows, column], intensity[rows, column], filled[rows, column] = own[0], own[1], False
+        if fills and (missing := filled[:, column]).any():
+            intensity[missing, column] = _heights_at(recipe, draft, sample, matches, feature_mz[missing])
     rows, columns = np.nonzero(~np.isnan(intensity))
     cells = {"mz": mz[rows, columns], "intensity": intensity[rows, columns], "filled": filled[rows, columns]}
     path = draft.scratch(f"cells-{batch.number}.parquet")
     write_frame(
         path, pd.DataFrame({"feature": rows.astype(np.int32), "owner": np.array(owners, np.int32)[columns], **cells})
     )
+    spill.discard()
     return path
 
 
@@ -203,7 +205,7 @@ def _heights_at(
         # On the scale of the detected peaks, and NaN outside the sample's periods.
         periods = read_frame(path)
         return detection.expected_signal({name: periods[name].to_numpy() for name in periods}, mz)
-    return scaling.resample(recipe.sample_spectrum(sample.spots, matches), mz)
+    return recipe.sample_heights(sample.spots, matches, mz)
 
 
 def centres(bins: Bins | np.ndarray) -> np.ndarray:
