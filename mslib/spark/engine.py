@@ -9,7 +9,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -21,6 +21,7 @@ from mslib._faults import retried
 from mslib.errors import UsageError
 from mslib.spark import tasks
 from mslib.spark.errors import explain, lost_answers
+from mslib.spark.head_start import HeadStart, wait_for_launch
 from mslib.spark.progress import Progress
 from mslib.spark.session import running_job, start_session
 from mslib.spark.shelf import Shared, Shelf, WorkLists
@@ -56,6 +57,7 @@ class Engine:
         self._shows_progress = progress
         self._session = spark
         self._chores: list[Callable[[], object]] = []
+        self._head_start: HeadStart | None = None
 
     @property
     def has_session(self) -> bool:
@@ -63,18 +65,39 @@ class Engine:
 
     @property
     def spark(self) -> SparkSession:
+        self._take_head_start()
         if self._session is None:
             self._session = start_session(self.master)
         return self._session
 
     def start(self, *modules: str) -> None:
         """Get a session now. The `modules` of the coming stages load while it starts."""
+        self._take_head_start()
         if self._session is None:
             with suppress(ImportError):  # first, or the chores would hold up the JVM's launch
                 import_module("pyspark.sql")
             self._chores[:0] = [partial(import_module, name) for name in modules]
             self._begin_chores()
             self._session = start_session(self.master)
+
+    def starting_ahead(self, module: str) -> AbstractContextManager[object]:
+        """For a listing: if it takes long, the session starts behind it, with workers that have imported `module`."""
+        if self._session is not None or self._head_start:
+            return nullcontext()
+        self._head_start = HeadStart(self.master, module)
+        return self._head_start
+
+    @property
+    def is_starting(self) -> bool:
+        return bool(self._head_start and self._head_start.is_under_way)
+
+    def _take_head_start(self) -> None:
+        if self.is_starting:
+            self._begin_chores()
+        head_start, self._head_start = self._head_start, None
+        if head_start:
+            self._session = head_start.session()
+        wait_for_launch()
 
     def meanwhile(self, chore: Callable[[], object]) -> None:
         """Use the next wait for Spark to load what a later stage needs. A failure shows when it is needed."""

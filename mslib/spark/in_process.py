@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from mslib.spark.engine import Engine
@@ -12,6 +13,9 @@ class InProcessEngine(Engine):
 
     def start(self, *modules: str) -> None:
         pass
+
+    def starting_ahead(self, module: str) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def items_in_a_task(self, items: int) -> int:
         return 1

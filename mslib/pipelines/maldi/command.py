@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -34,14 +35,15 @@ from mslib.pipelines.maldi.inventory import Inventory, with_version
 from mslib.pipelines.maldi.reference import open_maldi, saved_params, saved_settings
 from mslib.pipelines.maldi.spectrum_qc import SpectrumSet, sheet_of
 from mslib.pipelines.maldi.subset import shared_spots
-from mslib.pipelines.maldi.survey import survey_all
+from mslib.pipelines.maldi.survey import survey_all, survey_while_spark_starts
 from mslib.pipelines.molecules.compound_list import given_list, stored_list
 from mslib.pipelines.plan import Plan
-from mslib.pipelines.runner import Job, run_job
+from mslib.pipelines.runner import Job, run_job, stages_module
 from mslib.pipelines.subset import subset_option
 from mslib.results.result import Result
-from mslib.results.store import StoredResult
+from mslib.results.store import MANIFEST, StoredResult
 from mslib.spark.columns import is_frame
+from mslib.spark.engine import Engine, as_engine
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -106,7 +108,7 @@ def maldi(
     Example:
         >>> mslib.maldi(spark, "spectra", "result", samples="samples.csv").to_pandas("peaks")
     """
-    out = fs.absolute(out)
+    engine, out = as_engine(spark), fs.absolute(out)
     trained = None if reference is None else open_maldi(reference)
     if trained and (preset or config or settings):
         raise UsageError("a reference result brings its own parameters, so none can be given with it")
@@ -127,7 +129,8 @@ def maldi(
     if is_frame(inputs):
         sources = [SpectrumSource(it.path, (it.size, it.modified_ns)) for it in stage_runs(inputs, out, MALDI_REQUIRED)]
     else:
-        sources = find_sources(paths, passed_over, sheet) if paths or not earlier else []
+        with _head_start(engine, out):
+            sources = find_sources(paths, passed_over, sheet) if paths or not earlier else []
     markers, digest = _list_of_compounds(compounds, earlier or trained)
     sources, lists = _without_lists(sources, passed_over, [compounds, calibrants], earlier or trained)
     done = _steps_done(sources)
@@ -160,9 +163,14 @@ def maldi(
     inventory = Inventory([with_version(url, version) for url, version in urls.items()] + files, passed_over)
     if add:
         return run_job(
-            spark, plan, partial(run_update, Update(inventory, earlier, trained, choice, paths, removed, markers))
+            engine, plan, partial(run_update, Update(inventory, earlier, trained, choice, paths, removed, markers))
         )
-    return run_job(spark, plan, partial(_stages, inventory, trained, choice, markers))
+    return run_job(engine, plan, partial(_stages, inventory, trained, choice, markers))
+
+
+def _head_start(engine: Engine, out: str) -> AbstractContextManager[object]:
+    """Where there is a result, there may be nothing for Spark to do."""
+    return nullcontext() if fs.exists(fs.join(out, MANIFEST)) else engine.starting_ahead(stages_module("maldi"))
 
 
 def _list_of_compounds(given: Sheet | None, first: StoredResult | None) -> tuple[CompoundList | None, str | None]:
@@ -252,11 +260,13 @@ def _stages(
             spectra.check_labels(job.plan.params)
         else:
             spectra.standard = trained.read("spectra")
+    with job.stage("check"):
+        surveys = survey_while_spark_starts(job, listed)
     job.start_spark()
     from mslib.pipelines.maldi.stages import run_stages  # loads numba; see "Start-up" in docs/architecture.md
 
     with job.stage("check"):
-        spectra.take_survey(surveys := survey_all(job, listed))
+        spectra.take_survey(surveys := survey_all(job, listed, begun=surveys))
     if not trained:
         choose_steps(choice, spectra)
     run_stages(job, spectra, trained, markers)

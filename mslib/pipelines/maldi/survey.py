@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from mslib.errors import InputError
@@ -19,6 +21,7 @@ from mslib.spectrum.zeros import is_whole
 
 Facts = dict[str, Any]
 _MOST_EVEN_PEAKS = 50  # empirical: more points of one height, at even steps, are a flat profile
+_SECONDS_OF_A_SPARK_JOB = 1.0  # at the least; see `placement`
 _DIGESTS = SpectrumDigests()
 
 
@@ -43,12 +46,28 @@ def survey(spot: Spot) -> Facts:
     return facts | {"notes": notes, "digest": _DIGESTS.of(mz, intensity)}
 
 
-def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False) -> list[Facts]:
-    if not spots:
-        return []
-    most = 1 if on_driver else min(job.engine.items_in_a_task(len(spots)), MOST_IN_A_TASK)
-    options = {"per_task": max(most, batch_size(len(spots))), "on_driver": on_driver}
-    facts = map_inputs(job.engine, job.plan.out, "Checking spectra", survey, spots, **options)
-    surveys = [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
+def survey_while_spark_starts(job: Job, spots: Sequence[Spot]) -> list[Facts]:
+    """Of as many of the first spectra as the driver has time for."""
+    surveys, start = list[Facts](), time.monotonic()
+
+    def is_nearly_done() -> bool:
+        return (time.monotonic() - start) * (len(spots) - len(surveys)) < _SECONDS_OF_A_SPARK_JOB * len(surveys)
+
+    with suppress(OSError):  # a task tries again
+        for spot in spots:
+            if not (job.engine.is_starting or is_nearly_done()):
+                break
+            surveys.append(survey(spot))
+    return surveys
+
+
+def survey_all(job: Job, spots: Sequence[Spot], on_driver: bool = False, begun: Sequence[Facts] = ()) -> list[Facts]:
+    """`begun` are the surveys of the first spots."""
+    surveys = list(begun)
+    if rest := spots[len(begun) :]:
+        most = 1 if on_driver else min(job.engine.items_in_a_task(len(rest)), MOST_IN_A_TASK)
+        options = {"per_task": max(most, batch_size(len(rest))), "on_driver": on_driver}
+        facts = map_inputs(job.engine, job.plan.out, "Checking spectra", survey, rest, **options)
+        surveys += [{"error": it.cause} if isinstance(it, InputError) else it for it in facts]
     causes = with_empty_pixels(spots, {spot.run: it["error"] for spot, it in zip(spots, surveys) if "error" in it})
     return [{"error": causes[spot.run]} if "error" in it else it for spot, it in zip(spots, surveys)]

@@ -1,13 +1,16 @@
 import shutil
+from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from mslib.errors import InputError, MslibError, UsageError
-from mslib.pipelines.maldi import binning, spill, tasks
+from mslib.pipelines.maldi import binning, spill, survey, tasks
 from mslib.pipelines.maldi.command import maldi
 from mslib.pipelines.maldi.export import export_spectra
+from mslib.pipelines.maldi.recipe import Recipe
 from tests.io.maldi.maldi_files import write_imzml, write_text
 
 AXIS = np.linspace(44, 100, 5000) ** 2
@@ -89,12 +92,33 @@ def test_small_blocks_on_spark_give_the_same_tables(spark, run, monkeypatch, lea
     settings = {"peaks.snr": 1, "peaks.half_window": 2, "filter.min_frequency": 0, "warp.min_frequency": 0.5}
     whole = run(settings=settings)
     monkeypatch.setattr(binning, "BLOCK_ROWS", 600)
-    monkeypatch.setattr(spill, "MOST_POINTS", 0)
+    monkeypatch.setattr(spill, "has_room", lambda *_: False)
     blocked = run(settings=settings, spark=spark)
     assert len(blocked.to_pandas("consensus")) > 500
     for table in whole.tables:
         pd.testing.assert_frame_equal(blocked.to_pandas(table), whole.to_pandas(table), check_exact=True)
     pd.testing.assert_frame_equal(matrix(blocked), matrix(whole))
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_spectrum_is_corrected_once_if_the_disk_has_room(run, result, monkeypatch, has_room):
+    corrected, runs = Recipe.corrected, []
+    monkeypatch.setattr(Recipe, "corrected", lambda self, spot: runs.append(spot.run) or corrected(self, spot))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**9 if has_room else 10**6))
+    pd.testing.assert_frame_equal(matrix(run()), matrix(result), check_exact=True)
+    assert Counter(runs) == {f"r{number:02}": 1 if has_room else 3 for number in range(12)}
+
+
+@pytest.mark.parametrize("on_driver", [5, 12])
+def test_the_driver_checks_spectra_while_spark_starts(run, result, no_jvm, monkeypatch, on_driver):
+    surveyed, own_survey = [], survey.survey
+    monkeypatch.setattr(survey, "survey", lambda spot: surveyed.append(spot.run) or own_survey(spot))
+    monkeypatch.setattr(survey, "_SECONDS_OF_A_SPARK_JOB", 0)
+    monkeypatch.setattr(type(no_jvm), "is_starting", property(lambda _: len(surveyed) < on_driver))
+    done = run()
+    assert surveyed == [f"r{number:02}" for number in range(12)]
+    assert done.manifest["ledger"] == result.manifest["ledger"]
+    pd.testing.assert_frame_equal(done.to_pandas("spectra"), result.to_pandas("spectra"))
 
 
 def test_bad_spectra_are_flagged_and_the_rest_go_on(run, study, tmp_path):
