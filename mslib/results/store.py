@@ -104,8 +104,8 @@ def read_frames(paths: Sequence[str], columns: Sequence[str] | None = None, **op
 
 def write_json(path: str, content: Any) -> None:
     # Piece by piece: `dumps` would hold them all, which for a large manifest is ten times its size.
-    json.dump(plain(content), text := io.TextIOWrapper(encoded := io.BytesIO(), "ascii"), indent=1)
-    text.flush()
+    encoded = io.BytesIO()
+    encoded.writelines(map(str.encode, json.JSONEncoder(indent=1).iterencode(plain(content))))
     fs.write_bytes(path, encoded.getvalue())
 
 

@@ -48,7 +48,12 @@ def _snip(values: np.ndarray, current: np.ndarray, spare: np.ndarray, half_windo
     for shift in range(start, 0, -_LANES):
         _fill_margins(current[start - shift : start + size + shift], shift)
         # Slices indexed from zero spare the check for negative indices, which lets the loop vectorise.
-        left, middle, right, clipped = current[start - shift :], current[start:], current[start + shift :], spare[start:]
+        left, middle, right, clipped = (
+            current[start - shift :],
+            current[start:],
+            current[start + shift :],
+            spare[start:],
+        )
         for i in range(size):
             mean = 0.5 * (left[i] + right[i])
             clipped[i] = mean if mean < middle[i] else middle[i]

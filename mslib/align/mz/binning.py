@@ -12,6 +12,7 @@ import numpy as np
 
 from mslib._jit import bare_kernel, kernel
 from mslib.params.base import Tolerance
+from mslib.spectrum.baseline import as_floats
 
 REFERENCE = -1  # the owner of the peaks that the `reference` method bins around
 METHODS = ("strict", "relaxed", "reference")
@@ -34,8 +35,8 @@ class Bins(NamedTuple):
     def members(self, mz: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For one spectrum's peaks: the bins that have a member, ascending, and that peak's index."""
         highest = np.full(len(self.mz), -1)
-        arrays = (np.array(it, np.float64) for it in (self.high, mz, intensity))  # copies, which are all of one type
-        _find_highest(self.low.searchsorted(mz, side="right") - 1, *arrays, highest)
+        high, mz, intensity = map(as_floats, (self.high, mz, intensity))
+        _find_highest(self.low.searchsorted(mz, side="right") - 1, high, mz, intensity, highest)
         (bins,) = (highest >= 0).nonzero()
         return bins, highest[bins]
 

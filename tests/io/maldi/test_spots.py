@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from mslib import inspect
 from mslib.errors import InputError
-from mslib.io.export.mzml import write_mzml
 from mslib.io.describe import describe
+from mslib.io.export.mzml import write_mzml
 from mslib.io.files import archives, limits
 from mslib.io.maldi.discover import find_sources, list_spots
 from mslib.io.maldi.spots import read_spot
