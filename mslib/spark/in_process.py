@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from mslib.spark.engine import Engine
@@ -15,6 +16,9 @@ class InProcessEngine(Engine):
 
     def local_cores(self) -> int:
         return 1
+
+    def starting_ahead(self, module: str) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def items_in_a_task(self, items: int) -> int:
         return 1
