@@ -24,7 +24,7 @@ from mslib.steps.pda.blocks import CLUSTERED_COLUMNS, Border, ChannelBlocks, Ope
 
 _TASK_ROWS = 200_000  # centroids that small borders and parts add up to in one task
 # Rows of a run that one task sends to their blocks, and that it splits at once. They bound its memory.
-_ROWS_SENT, _ROWS_AT_ONCE = 4_000_000, 500_000
+_ROWS_SENT, _ROWS_AT_ONCE = 2_000_000, 500_000
 
 
 class Run(NamedTuple):
