@@ -54,9 +54,8 @@ class Traces(NamedTuple):
     start: np.ndarray  # int64
     points: np.ndarray  # uint32, indices into the PeakMap
 
-    def between(self, low: float, high: float) -> Traces:
-        own = slice(*np.searchsorted(self.mz, [low, high]))
-        return Traces(self.mz[own], self.height[own], self.size[own], self.start[own], self.points)
+    def only(self, kept: np.ndarray) -> Traces:
+        return Traces(self.mz[kept], self.height[kept], self.size[kept], self.start[kept], self.points)
 
 
 class _Open(NamedTuple):

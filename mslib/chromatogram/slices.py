@@ -16,7 +16,7 @@ from mslib.scans import PeakMap, Window
 
 # Detection takes about 45 bytes for each point of a slice, margins included.
 SLICE_POINTS = 8_000_000
-_FEWEST_BANDS = 2  # so that an ion's neighbours are in its own slice or the next
+FEWEST_BANDS = 2  # so that an ion's neighbours are in its own slice or the next
 # A larger run gives its peak width and noise from this many points, in this many stripes of m/z. Empirical: fewer
 # are quicker, and less steady.
 SAMPLE_POINTS, _STRIPES = 4_000_000, 12
@@ -62,7 +62,7 @@ def plan_slices(
     borders, start = [span[0]], max(int(first), band_of(span[0]))
     while True:
         stop = int(np.searchsorted(before, before[max(start - lower, 0)] + share * SLICE_POINTS, "right")) - 1 - upper
-        if (start := max(stop, start + _FEWEST_BANDS)) > last - _FEWEST_BANDS:
+        if (start := max(stop, start + FEWEST_BANDS)) > last - FEWEST_BANDS:
             return [Slice(low, high, below, above) for low, high in zip(borders, [*borders[1:], span[1]])]
         borders.append(BAND * start)
 

@@ -15,9 +15,8 @@ from mslib.chromatogram.detect.deisotope import (
 )
 from mslib.chromatogram.detect.isotope_fit import envelope_over_monoisotopic
 from mslib.chromatogram.detect.plan import Detection, plan_detection
-from mslib.chromatogram.detect.search import Found, Searched, join_ranges, search_range
+from mslib.chromatogram.detect.search import Searched, join_ranges, search_range
 from mslib.chromatogram.detect.side_lobes import has_side_lobes
-from mslib.chromatogram.instrument.mz_error import TOLERANCE_SIGMAS
 from mslib.chromatogram.spool import Centroids
 from mslib.params.detect import DetectParams
 from mslib.params.screen import ScreenParams
@@ -28,10 +27,7 @@ COLUMNS = (
 )
 # These values are empirical. Stricter ones reject more noise, and more brief or weak peaks.
 MIN_LONE_WIDTH = 0.4  # of the typical FWHM, for a peak without an envelope
-# The correction for centroids that line up by chance.
-CHANCE_SCANS, MAX_CHANCE = 3, 0.5  # a trace can continue in any of this many scans, with at most this probability
-FEATURES_PER_LENGTH = 30  # about one real feature in this many has any one of the short lengths
-CHANCE_ALLOWANCE = 0.1  # log odds; a negligible correction must not remove an envelope that has just passed
+CHANCE_ALLOWANCE = 0.1  # log odds; a negligible correction for chance must not remove an envelope that has just passed
 # These only set the scale of `quality`: 0.63 at these log odds, and half the maximum of a lone peak at this height.
 QUALITY_LOG_ODDS, QUALITY_HEIGHT, MAX_LONE_QUALITY = 10, 4 * CLEAR_HEIGHT, 0.5
 
@@ -50,13 +46,14 @@ def detect_features(
 
 
 def conclude_detection(
-    detection: Detection, ranges: Iterable[Searched], params: DetectParams
+    detection: Detection, ranges: Iterable[list[Searched]], params: DetectParams
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """Apply the rules that need the peaks of all slices. Gives what `detect_features` does."""
     if not (slices := join_ranges(detection, ranges)):
         return _frame(np.empty(0, PEAK), detection.ceiling), detection.estimates
     found = np.concatenate([it.peaks for it in slices])
-    found["log_odds"] -= _odds_of_chance(detection, slices, found)
+    noise_points, envelopes = sum(it.noise_points for it in slices), sum(it.envelopes for it in slices)
+    found["log_odds"] -= detection.chance.log_odds(found, noise_points, envelopes)
     is_real = (found["fits_averagine"] == 0) | (found["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)
     together, apart = np.sum([it.other_lobes for it in slices], axis=0)
     if has_side_lobes(together + found["lobe_of"][is_real].sum(), apart + found["decoy_lobe_of"][is_real].sum()):
@@ -73,17 +70,6 @@ def conclude_detection(
     kept = (is_real & (found["fits_averagine"] > 0)) | (clear & (params.envelope == "optional"))
     found = found[kept & (found["height"] >= params.min_height)]
     return _frame(found, detection.ceiling), detection.estimates | shares
-
-
-def _odds_of_chance(detection: Detection, slices: list[Found], found: np.ndarray) -> np.ndarray:
-    """The log odds to subtract from each weak peak because, in a noisy run, random centroids line up into traces."""
-    noise_points, (low, high) = sum(it.noise_points for it in slices), np.quantile(detection.sampled_mz, [0.05, 0.95])
-    window = 2 * TOLERANCE_SIGMAS * 2**0.5 * detection.scatter.deviation(found["mz"], detection.typical_intensity)
-    per_da = 0.9 * noise_points / len(detection.peaks.rt) / max(high - low, 1.0)  # that range holds 0.9 of them
-    continues = np.minimum(CHANCE_SCANS * window * per_da, MAX_CHANCE)
-    by_chance = noise_points * continues ** (found["scans"] - 1.0)
-    real = sum(it.envelopes for it in slices) / FEATURES_PER_LENGTH + 1
-    return np.log1p(by_chance / real) * (found["height_over_lod"] < CLEAR_HEIGHT)
 
 
 def _share(flags: np.ndarray) -> float:

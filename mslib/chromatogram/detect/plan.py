@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mslib.chromatogram.detect.chance import Chance
 from mslib.chromatogram.detect.deisotope import (
     SPARSE_SAMPLING,
     STRONG,
@@ -16,7 +17,7 @@ from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.mass_traces import Traces, find_traces
 from mslib.chromatogram.peak_width_and_noise import IntensityNoise, estimate_peak_width_and_noise, scan_interval
 from mslib.chromatogram.preparation import prepare_peak_map
-from mslib.chromatogram.slices import every_nth_point, sample_of
+from mslib.chromatogram.slices import FEWEST_BANDS, every_nth_point, sample_of
 from mslib.chromatogram.spool import BAND, Centroids, band_of
 from mslib.mz import REFERENCE_MZ
 from mslib.params.detect import DetectParams
@@ -34,6 +35,10 @@ SAMPLED_POINTS = 5000  # for quantiles; more would be slower and hardly steadier
 # A centroid of this many detection limits costs the search this many times as much as a weaker one. Empirical; they
 # only balance the tasks.
 _COSTLY_HEIGHT, _COSTLY_WEIGHT = 3.0, 2.0
+# Da below a range of m/z at which its search begins, to find what the ions there leave. Empirical: real runs needed
+# under 32, and the densest part of a full-size simulated one 64 to 96.
+WARM_UP = 80.0
+_BISECTIONS = 20
 ESTIMATES = (
     *("mz_error_ppm", "mz_scatter_ppm", "mz_grid_ppm", "peak_width", "noise", "ceiling", "scan_interval"),
     *("envelope_share", "multiply_charged_share"),
@@ -52,7 +57,7 @@ class Detection(NamedTuple):
     width: float = 0.0  # scans
     rules: Rules = Rules(MIN_SCANS, 0, False, False, 0.0)
     strong: float = np.inf  # the intensity from which a trace may be shorter than the rules ask
-    typical_intensity: float = 0.0
+    chance: Chance = Chance()
     sampled_mz: np.ndarray = np.empty(0)  # of some centroids, evenly spread; none if there is nothing to find
     sampled_cost: np.ndarray = np.empty(0)
     traces: Traces | None = None  # of a map that is in memory, as the estimates have found them
@@ -61,13 +66,29 @@ class Detection(NamedTuple):
         """At most so many ranges that cover all m/z, and take about equally long to search."""
         if not len(self.sampled_mz):
             return []
-        order = np.argsort(self.sampled_mz)
-        cost = np.cumsum(self.sampled_cost[order])
-        inner = self.sampled_mz[order][np.searchsorted(cost, cost[-1] * np.arange(1, count) / count)]
-        inner = (
-            [] if isinstance(self.peaks, PeakMap) else sorted({band_of(it + BAND / 2) // 2 * 2 * BAND for it in inner})
-        )
+        if isinstance(self.peaks, PeakMap):
+            return [(-np.inf, np.inf)]
+        bands = np.minimum(self.sampled_mz // BAND, band_of(np.inf)).astype(int)
+        inner = [BAND * it for it in _even_borders(np.r_[0, np.cumsum(np.bincount(bands, self.sampled_cost))], count)]
         return list(zip([-np.inf, *inner], [*inner, np.inf]))
+
+
+def _even_borders(cost_below: np.ndarray, count: int) -> list[int]:
+    """The bands at which ranges begin, such that the costliest, with its warm-up, is as cheap as `count` allow."""
+
+    def borders_within(limit: float) -> list[int]:
+        borders = [0]
+        while len(borders) <= count and cost_below[borders[-1]] < cost_below[-1]:
+            begun = cost_below[max(borders[-1] - int(WARM_UP / BAND), 0)]
+            reached = int(np.searchsorted(cost_below, begun + limit, "right")) - 1
+            borders.append(min(max(reached, borders[-1] + FEWEST_BANDS), len(cost_below) - 1))
+        return borders
+
+    low, high = 0.0, float(cost_below[-1])
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if cost_below[borders_within(middle)[-1]] == cost_below[-1] else (middle, high)
+    return borders_within(high)[1:-1]
 
 
 def plan_detection(peaks: Centroids, params: DetectParams, screen: ScreenParams | None) -> Detection:
@@ -100,9 +121,10 @@ def plan_detection(peaks: Centroids, params: DetectParams, screen: ScreenParams 
         peak_width=width * interval,
         noise=limit,
     )
+    chance = Chance.of(scatter, mz, typical[1], sample, traces, peaks.size)
     cost, known = np.where(intensity > _COSTLY_HEIGHT * limit, _COSTLY_WEIGHT, 1.0), traces if sample is peaks else None
     return Detection(
-        peaks, estimates, ceiling, noise_level, scatter, noise, width, rules, strong, typical[1], mz, cost, known
+        peaks, estimates, ceiling, noise_level, scatter, noise, width, rules, strong, chance, mz, cost, known
     )
 
 

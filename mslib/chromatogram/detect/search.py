@@ -2,18 +2,20 @@
 
 Deisotoping goes up in m/z and subtracts each ion's isotopes, so a slice starts from what the one below it has left. A
 range that is searched side by side with the one below has to guess that, by starting some way lower. The guess is
-checked when the ranges are joined, and after a wrong one the range is searched again.
+checked when the ranges are joined, and after a wrong one its slices are searched again until the two agree.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from mslib.chromatogram.detect.chance import points_of_ions
 from mslib.chromatogram.detect.deisotope import deisotope
-from mslib.chromatogram.detect.plan import MIN_SCANS, Detection
+from mslib.chromatogram.detect.plan import MIN_SCANS, WARM_UP, Detection
 from mslib.chromatogram.detect.side_lobes import LOBE_REACH, count_neighbours
 from mslib.chromatogram.detect.workspace import Workspace, make_workspace
 from mslib.chromatogram.mass_traces import find_traces
@@ -22,10 +24,9 @@ from mslib.chromatogram.spool import BAND
 from mslib.scans import PeakMap
 
 LOD_OVER_NOISE = 3.0  # the conventional limit of detection, applied in runs whose noise level had to be estimated
-REAL_TRACE = 8  # empirical: the centroids of shorter traces are counted as noise
 # Da. At unit resolution, an isotope's score depends on neighbours up to 345 standard deviations away.
 _UNIT_RESOLUTION_MARGIN = 52.0
-WARM_UP = 32.0  # Da from which a range guesses. Empirical: a longer one is more often right, and is work done twice
+_FIRST_SLICE = 24.0  # Da. A wrong guess is nearly right, and a narrow slice is soon searched again
 
 
 class Found(NamedTuple):
@@ -50,34 +51,35 @@ class Leftover(NamedTuple):
 
 
 class Searched(NamedTuple):
-    low: float
-    high: float
-    before: Leftover  # at `low`
+    part: Slice
+    before: Leftover  # at its lower border
+    found: Found
     after: Leftover
-    slices: list[Found]
 
 
 def search_range(
     detection: Detection, low: float = -np.inf, high: float = np.inf, before: Leftover | None = None
-) -> Searched:
+) -> list[Searched]:
     """The ends are multiples of BAND. What is left `before` the range is guessed if it is not given."""
-    if before is None:
-        before = search_range(detection, low - WARM_UP, low, Leftover()).after if np.isfinite(low) else Leftover()
+    spans = [(low, high)]
+    if before is None and np.isfinite(low):
+        before = search_range(detection, low - WARM_UP, low, Leftover())[-1].after
+        spans = [(low, low + _FIRST_SLICE), (low + _FIRST_SLICE, high)] if high - low > 2 * _FIRST_SLICE else spans
     margins = (_UNIT_RESOLUTION_MARGIN,) * 2 if detection.scatter.unit_resolution else (BAND, ENVELOPE_MARGIN)
-    slices, left = [], before
-    for part in plan_slices(detection.peaks, *margins, span=(low, high)):
-        found, left = _search_slice(detection, part, left)
-        slices.append(found)
-    return Searched(low, high, before, left, slices)
+    slices, before = list[Searched](), before or Leftover()
+    for part in (it for span in spans for it in plan_slices(detection.peaks, *margins, span=span)):
+        searched = _search_slice(detection, part, before)
+        slices, before = [*slices, searched], searched.after
+    return slices
 
 
-def join_ranges(detection: Detection, ranges: Iterable[Searched]) -> list[Found]:
+def join_ranges(detection: Detection, ranges: Iterable[list[Searched]]) -> list[Found]:
     """The slices of consecutive ranges that cover all m/z, with the side lobes counted across their borders."""
     slices, left = list[Found](), Leftover()
-    for searched in ranges:
+    for searched in chain.from_iterable(ranges):
         if not searched.before.equals(left):
-            searched = search_range(detection, searched.low, searched.high, left)
-        slices, left = slices + searched.slices, searched.after
+            searched = _search_slice(detection, searched.part, left)
+        slices, left = [*slices, searched.found], searched.after
     for lower, upper in zip(slices, slices[1:]):
         below = np.flatnonzero(lower.peaks["mz"] > upper.peaks["mz"].min(initial=np.inf) - LOBE_REACH)
         above = np.flatnonzero(upper.peaks["mz"] < lower.peaks["mz"].max(initial=-np.inf) + LOBE_REACH)
@@ -86,14 +88,15 @@ def join_ranges(detection: Detection, ranges: Iterable[Searched]) -> list[Found]
     return slices
 
 
-def _search_slice(detection: Detection, part: Slice, before: Leftover) -> tuple[Found, Leftover]:
+def _search_slice(detection: Detection, part: Slice, before: Leftover) -> Searched:
     peaks, rules = part.read(detection.peaks), detection.rules
     traces = detection.traces or find_traces(
         peaks, detection.scatter, min(rules.min_scans, MIN_SCANS), detection.strong
     )
-    traces = traces.between(part.low, part.high)
+    traces = traces.only(part.owns(traces.mz))
     # Traces are counted where their mean m/z lies, so the sum over all slices is right.
-    noise_points = int(np.count_nonzero(part.owns(peaks.mz)) - traces.size[traces.size >= REAL_TRACE].sum())
+    noise_points = int(np.count_nonzero(part.owns(peaks.mz))) - points_of_ions(traces)
+    traces = traces.only(~detection.chance.are_hopeless(peaks, traces, detection.estimates["noise"]))
     run = make_workspace(detection.peaks, peaks, detection.scatter, detection.noise, detection.width)
     if before.points is not None:
         run.points[_around(peaks, part.low, part)[before.places]] = before.points
@@ -106,7 +109,8 @@ def _search_slice(detection: Detection, part: Slice, before: Leftover) -> tuple[
     is_inside = (found["mz"] > part.low + LOBE_REACH) & (found["mz"] < part.high - LOBE_REACH)
     is_dropped = is_inside & (found["charge"] == 0) & (found["is_clear"] == 0)
     together, apart = (int(found[name][is_dropped].sum()) for name in ("lobe_of", "decoy_lobe_of"))
-    return Found(found[~is_dropped], noise_points, envelopes, (together, apart)), _leftover(run, shared)
+    kept = Found(found[~is_dropped], noise_points, envelopes, (together, apart))
+    return Searched(part, before, kept, _leftover(run, shared))
 
 
 def _around(peaks: PeakMap, border: float, part: Slice) -> np.ndarray:
