@@ -10,7 +10,7 @@ import numpy as np
 from mslib._jit import bare_kernel
 from mslib.chromatogram.instrument.dropouts import without_dropouts
 from mslib.chromatogram.instrument.scan_layout import split_into_kinds
-from mslib.chromatogram.spool import TILE_POINTS, Centroids, Spool
+from mslib.chromatogram.spool import TILE_POINTS, CentroidFile, Centroids
 from mslib.scans import PeakMap, Scan, Series, Window
 from mslib.spectrum.centroid import centroid, profile_share
 
@@ -40,7 +40,7 @@ class _Stream:
         # Only what is written takes memory.
         self.mz, self.intensity = np.empty(MOST_IN_MEMORY, np.float64), np.empty(MOST_IN_MEMORY, np.float32)
         self.held = 0  # points in those
-        self.spool: Spool | None = None
+        self.spool: CentroidFile | None = None
         self.spooled = 0  # scans
         self.rt: list[float] = []
         self.sizes: list[int] = []
@@ -71,9 +71,9 @@ class _Stream:
         rt, offsets = np.array(self.rt[self.spooled :], np.float64), np.cumsum([0, *self.sizes[self.spooled :]])
         return PeakMap(rt, offsets, self.mz[: self.held], self.intensity[: self.held], self.series)
 
-    def _spill(self, room: int) -> Spool:
+    def _spill(self, room: int) -> CentroidFile:
         """Move the points to the file, and make room for so many."""
-        self.spool = self.spool or Spool()
+        self.spool = self.spool or CentroidFile()
         self.spool.add(self.spooled, self._in_memory())
         self.held, self.spooled = 0, len(self.rt)
         if len(self.mz) != room:

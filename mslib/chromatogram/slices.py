@@ -1,7 +1,7 @@
 """Working through a run in slices of m/z, so that memory does not grow with the run.
 
-A slice has all the scans, which keeps mass traces and XICs whole. It is read with a margin on either side, for
-the neighbours and isotopes of its ions. A run that is in memory is one slice.
+A slice has all the scans, which keeps mass traces and XICs whole. It is read with a margin on either side, for the
+neighbours and isotopes of its ions. A run that is in memory is one slice.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslib.chromatogram.spool import BAND, Centroids, Spool, band_of, tile_edges
+from mslib.chromatogram.spool import BAND, CentroidFile, Centroids, band_of, tile_edges
 from mslib.scans import PeakMap, Window
 
 # Detection takes about 45 bytes for each point of a slice, margins included.
@@ -35,7 +35,8 @@ class Slice(NamedTuple):
     def read(self, peaks: Centroids) -> PeakMap:
         if isinstance(peaks, PeakMap):
             return peaks
-        return peaks.in_bands([(band_of(self.low - self.below), band_of(self.high + self.above - BAND / 1000) + 1)])
+        last = band_of(np.nextafter(self.high + self.above, 0))
+        return peaks.in_bands([(band_of(self.low - self.below), last + 1)])
 
     def holds(self, mz: np.ndarray) -> np.ndarray:
         """With its margins."""
@@ -51,15 +52,10 @@ def plan_slices(
     """Slices with these margins, of at most this `share` of SLICE_POINTS unless their margins alone come near that."""
     if isinstance(peaks, PeakMap):
         return [Slice()]
-    before, (lower, upper) = (
-        np.r_[0, np.cumsum(peaks.points_by_band())],
-        (int(np.ceil(it / BAND)) for it in (below, above)),
-    )
-    first, last = (
-        np.searchsorted(before, 0, "right") - 1,
-        min(int(np.searchsorted(before, before[-1])), band_of(span[1])),
-    )
-    borders, start = [span[0]], max(int(first), band_of(span[0]))
+    before = np.r_[0, np.cumsum(peaks.points_by_band())]
+    lower, upper = (int(np.ceil(it / BAND)) for it in (below, above))
+    start = max(int(np.searchsorted(before, 0, "right")) - 1, band_of(span[0]))
+    last, borders = min(int(np.searchsorted(before, before[-1])), band_of(span[1])), [span[0]]
     while True:
         stop = int(np.searchsorted(before, before[max(start - lower, 0)] + share * SLICE_POINTS, "right")) - 1 - upper
         if (start := max(stop, start + FEWEST_BANDS)) > last - FEWEST_BANDS:
@@ -85,7 +81,7 @@ def assembled(peaks: Centroids, make: Callable[[Slice], PeakMap], slices: list[S
     """A map of the same scans, from what `make` gives for each slice."""
     if isinstance(peaks, PeakMap):
         return make(slices[0])
-    spool, edges = Spool(), tile_edges(peaks.offsets)
+    spool, edges = CentroidFile(), tile_edges(peaks.offsets)
     for part in slices:
         made = make(part)
         for start, stop in zip(edges, edges[1:]):

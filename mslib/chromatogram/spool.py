@@ -37,7 +37,7 @@ class _Tile(NamedTuple):
     starts: np.ndarray  # of each band among the tile's points, and their end
 
 
-class Spool:
+class CentroidFile:
     """Takes tiles until it is asked for its map. Of two tiles that share scans, the lower in m/z has to come first."""
 
     def __init__(self) -> None:
@@ -126,7 +126,7 @@ class SpooledMap:
     rt: np.ndarray
     offsets: np.ndarray
     summary: ScanSummary
-    spool: Spool
+    spool: CentroidFile
     stored: np.ndarray  # the number of each scan in the spool
     series: Series = Series()
     dropouts: tuple[float, ...] = ()

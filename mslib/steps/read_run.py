@@ -36,26 +36,30 @@ class MsnSink(Protocol):
 
 
 def read_peak_maps(
-    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decoders: int = 0
+    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decodes_ahead: bool = False
 ) -> list[Centroids]:
     """A DataFrame's rows are taken for centroids here, even if they do not number their scans."""
     if not is_raw_run(path) and is_from_a_dataframe(holder(path)):
         return peak_maps_of(tabular.rows_of_run(path), notes)
     if msn:
         msn.clear()  # a file that changes meanwhile is read again
-    return build_peak_maps(read_scans(path, notes, take_msn=msn.add if msn else None, decoders=decoders), notes)
+    return build_peak_maps(
+        read_scans(path, notes, take_msn=msn.add if msn else None, decodes_ahead=decodes_ahead), notes
+    )
 
 
-def read_run(path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decoders: int = 0) -> RunData:
-    return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes, msn, decoders)
+def read_run(
+    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decodes_ahead: bool = False
+) -> RunData:
+    return read_features(path, notes) if is_feature_list(path) else read_peak_maps(path, notes, msn, decodes_ahead)
 
 
 def read_identified(
-    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decoders: int = 0
+    path: str, notes: Counter[str] | None = None, msn: MsnSink | None = None, decodes_ahead: bool = False
 ) -> tuple[RunData, Content]:
     """The run, and the digest by which it is known."""
     if _has_its_own_file(path):
-        run, content = read_digested(path, partial(read_run, path, notes, msn, decoders))
+        run, content = read_digested(path, partial(read_run, path, notes, msn, decodes_ahead))
         return cast(RunData, run), content
     run, entry = read_at_rest(holder(path), partial(read_run, path, notes))
     if isinstance(run, pd.DataFrame):  # Spark writes the rows in any order

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from mslib.chromatogram.spool import Spool
+from mslib.chromatogram.spool import CentroidFile
 
 
 @contextmanager
@@ -21,5 +21,5 @@ def small_limits(slice_points):
 
 
 def spooled(peaks):
-    (spool := Spool()).add(0, peaks)
+    (spool := CentroidFile()).add(0, peaks)
     return spool.as_map(peaks.rt, peaks.series, peaks.dropouts)

@@ -7,11 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslib.chromatogram.detect.chance import Chance
-from mslib.chromatogram.detect.deisotope import (
-    SPARSE_SAMPLING,
-    STRONG,
-    Rules,
-)
+from mslib.chromatogram.detect.deisotope import SPARSE_SAMPLING, STRONG, Rules
 from mslib.chromatogram.detect.workspace import detection_limits
 from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.mass_traces import Traces, find_traces
@@ -59,7 +55,7 @@ class Detection(NamedTuple):
     strong: float = np.inf  # the intensity from which a trace may be shorter than the rules ask
     chance: Chance = Chance()
     sampled_mz: np.ndarray = np.empty(0)  # of some centroids, evenly spread; none if there is nothing to find
-    sampled_cost: np.ndarray = np.empty(0)
+    sampled_cost: np.ndarray = np.empty(0)  # of searching each, in no unit
     traces: Traces | None = None  # of a map that is in memory, as the estimates have found them
 
     def ranges(self, count: int) -> list[tuple[float, float]]:
@@ -122,10 +118,8 @@ def plan_detection(peaks: Centroids, params: DetectParams, screen: ScreenParams 
         noise=limit,
     )
     chance = Chance.of(scatter, mz, typical[1], sample, traces, peaks.size)
-    cost, known = (
-        np.where(intensity > _COSTLY_HEIGHT * limit, _COSTLY_WEIGHT, 1.0) * np.minimum(mz, _COSTLIEST_MZ),
-        traces if sample is peaks else None,
-    )
+    cost = np.where(intensity > _COSTLY_HEIGHT * limit, _COSTLY_WEIGHT, 1.0) * np.minimum(mz, _COSTLIEST_MZ)
+    known = traces if sample is peaks else None
     return Detection(
         peaks, estimates, ceiling, noise_level, scatter, noise, width, rules, strong, chance, mz, cost, known
     )

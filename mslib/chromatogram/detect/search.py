@@ -7,6 +7,7 @@ checked when the ranges are joined, and after a wrong one its slices are searche
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable
 from itertools import chain
 from typing import NamedTuple
@@ -44,17 +45,17 @@ class Leftover(NamedTuple):
     places: np.ndarray = np.empty(0, np.int64)  # among the points around it
     points: np.ndarray | None = None
 
-    def equals(self, other: Leftover) -> bool:
-        if self.points is None or other.points is None:
-            return len(self.places) == len(other.places)
-        return np.array_equal(self.places, other.places) and np.array_equal(self.points, other.points)
+    def digest(self) -> bytes:
+        points = b"" if self.points is None else self.points.tobytes()
+        return hashlib.sha256(self.places.tobytes() + points).digest()
 
 
 class Searched(NamedTuple):
     part: Slice
-    before: Leftover  # at its lower border
+    before: bytes  # the digest of what was left at its lower border
     found: Found
-    after: Leftover
+    after: bytes
+    left: Leftover | None  # at its upper border; kept only at the end of a range
 
 
 def search_range(
@@ -63,23 +64,25 @@ def search_range(
     """The ends are multiples of BAND. What is left `before` the range is guessed if it is not given."""
     spans = [(low, high)]
     if before is None and np.isfinite(low):
-        before = search_range(detection, low - WARM_UP, low, Leftover())[-1].after
+        before = search_range(detection, low - WARM_UP, low, Leftover())[-1].left
         spans = [(low, low + _FIRST_SLICE), (low + _FIRST_SLICE, high)] if high - low > 2 * _FIRST_SLICE else spans
     margins = (_UNIT_RESOLUTION_MARGIN,) * 2 if detection.scatter.unit_resolution else (BAND, ENVELOPE_MARGIN)
-    slices, before = list[Searched](), before or Leftover()
+    slices = list[Searched]()
     for part in (it for span in spans for it in plan_slices(detection.peaks, *margins, span=span)):
-        searched = _search_slice(detection, part, before)
-        slices, before = [*slices, searched], searched.after
-    return slices
+        searched = _search_slice(detection, part, before or Leftover())
+        slices, before = [*slices, searched._replace(left=None)], searched.left
+    return [*slices[:-1], searched]
 
 
 def join_ranges(detection: Detection, ranges: Iterable[list[Searched]]) -> list[Found]:
     """The slices of consecutive ranges that cover all m/z, with the side lobes counted across their borders."""
-    slices, left = list[Found](), Leftover()
+    slices, digest = list[Found](), Leftover().digest()
+    left: Leftover | None = Leftover()
     for searched in chain.from_iterable(ranges):
-        if not searched.before.equals(left):
+        if searched.before != digest:
+            assert left  # the slice below has ended a range, or was searched again
             searched = _search_slice(detection, searched.part, left)
-        slices, left = [*slices, searched.found], searched.after
+        slices, digest, left = [*slices, searched.found], searched.after, searched.left
     for lower, upper in zip(slices, slices[1:]):
         below = np.flatnonzero(lower.peaks["mz"] > upper.peaks["mz"].min(initial=np.inf) - LOBE_REACH)
         above = np.flatnonzero(upper.peaks["mz"] < lower.peaks["mz"].max(initial=-np.inf) + LOBE_REACH)
@@ -110,7 +113,8 @@ def _search_slice(detection: Detection, part: Slice, before: Leftover) -> Search
     is_dropped = is_inside & (found["charge"] == 0) & (found["is_clear"] == 0)
     together, apart = (int(found[name][is_dropped].sum()) for name in ("lobe_of", "decoy_lobe_of"))
     kept = Found(found[~is_dropped], noise_points, envelopes, (together, apart))
-    return Searched(part, before, kept, _leftover(run, shared))
+    left = _leftover(run, shared)
+    return Searched(part, before.digest(), kept, left.digest(), left)
 
 
 def _around(peaks: PeakMap, border: float, part: Slice) -> np.ndarray:

@@ -39,7 +39,7 @@ _SCAN_FIELDS = [
     ("point", "i8"),  # its centroid in this scan, or -1
     ("xic", "f8"),  # its intensity, which is imputed where it has no centroid
     ("smooth", "f8"),  # the smoothed XIC
-    ("isotope_point", "i8"),  # the centroid of the isotope that is being fitted, or -1
+    ("isotope_point", "i8"),  # the centroid of the isotope that is being subtracted, or -1
     ("excess_sigmas", "f8"),  # by how many standard deviations that centroid is higher than expected
     ("envelope_xic", "f8"),  # the intensity summed over all isotopes, less the baseline
     ("envelope_smooth", "f8"),  # the same, smoothed
@@ -50,8 +50,6 @@ _POINT_FIELDS = [
     ("residual", "f4"),  # the intensity that remains after the features found so far have been subtracted
     ("mz_shift", "f4"),  # the m/z of that residual less the m/z of the centroid
 ]
-
-
 # The XIC of the isotope that is being scored, and the terms of its fit. A field is a row of fixed length, so that the
 # compiler knows that no two overlap, and works on four scans at once. The 8 more keep the rows apart in the cache.
 MOST_SAMPLES = 1024
@@ -95,7 +93,7 @@ def make_workspace(
     points = np.empty(peaks.size + 3, np.dtype((np.record, _POINT_FIELDS)))
     points[-3:] = 0  # for `nearest_point`
     low, high = np.quantile(peaks.mz[:: peaks.size // _SAMPLED_POINTS + 1], _INDEXED) if peaks.size else (0.0, 0.0)
-    cells = len(peaks.mz) // len(scans) + 1
+    cells = peaks.size // len(scans) + 1
     guesses = np.empty((cells, len(scans)), np.uint32)
     run = Workspace(
         scans,

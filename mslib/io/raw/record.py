@@ -79,9 +79,9 @@ class Record:
         return _tidy(mz, intensity, Counter() if notes is None else notes)
 
 
-def decoded_ahead(records: Iterable[Record], threads: int) -> Iterator[Record]:
-    """The same records, decoded in threads while later ones are parsed. Inflating releases the GIL."""
-    with ThreadPoolExecutor(threads) as pool:
+def decoded_ahead(records: Iterable[Record]) -> Iterator[Record]:
+    """The same records, decoded in a thread while later ones are parsed. Inflating releases the GIL."""
+    with ThreadPoolExecutor(1) as pool:
         ahead = deque[Record]()
         for record in records:
             record.decode = pool.submit(record.decode).result

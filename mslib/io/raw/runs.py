@@ -76,15 +76,11 @@ def _document_of(kind: str) -> type[mzml.Document]:
     return mzmlb.Document
 
 
-def spectrum_times(path: str) -> tuple[list[str], np.ndarray]:
-    """The native id and the time in seconds (NaN if none) of every spectrum, MSn too, in file order."""
-    return list_spectra(path)[:2]
-
-
 def list_spectra(path: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """As `spectrum_times`, and the FAIMS voltage of each MSn spectrum (NaN if none, and for MS1).
+    """The native id, time in seconds and FAIMS voltage of every spectrum in file order; NaN if none.
 
-    One that states no voltage has that of its precursor's spectrum, or else of the last MS1 spectrum.
+    Only MSn spectra are given a voltage. One that states no voltage has that of its precursor's spectrum, or else
+    of the last MS1 spectrum.
     """
     ids, seconds, voltages = list[str](), list[float | None](), list[float | None]()
     known, last = dict[str, float | None](), None
@@ -118,16 +114,16 @@ def read_spectra(
     others: Counter[int] | None = None,
     records: Iterable[Record] | None = None,
     take_msn: Callable[[Record], None] | None = None,
-    decoders: int = 0,
+    decodes_ahead: bool = False,
 ) -> Iterator[Spectrum]:
     """The MS1 spectra of the sample, in file order. `others` counts the rest by MS level, and `take_msn` gets MSn.
 
-    With `records`, which are all MS1, `path` only names them in errors. So many threads as `decoders` help to decode.
+    With `records`, which are all MS1, `path` only names them in errors. With `decodes_ahead`, a second thread helps.
     """
     notes = Counter() if notes is None else notes
     records = records or _survey_records(path, notes, Counter() if others is None else others, take_msn)
-    if decoders and is_raw_run(path) and raw_format(path) in _ROOTS.values():  # their records hold their own bytes
-        records = decoded_ahead(records, decoders)
+    if decodes_ahead and is_raw_run(path) and raw_format(path) in _ROOTS.values():  # their records hold their own bytes
+        records = decoded_ahead(records)
     decoded = ((record, record.arrays(None if record.has_mobility else notes)) for record in records)
     for frame, members in groupby(decoded, key=lambda pair: _frame(pair[0])):
         if frame is None:
@@ -143,13 +139,13 @@ def read_scans(
     notes: Counter[str] | None = None,
     records: Iterable[Record] | None = None,
     take_msn: Callable[[Record], None] | None = None,
-    decoders: int = 0,
+    decodes_ahead: bool = False,
 ) -> Iterator[Scan]:
     """The MS1 scans of a run in file order. `notes` counts what was skipped or changed."""
     notes = Counter() if notes is None else notes
     others: Counter[int] = Counter()
     timed = untimed = 0
-    for spectrum in read_spectra(path, notes, others, records, take_msn, decoders):
+    for spectrum in read_spectra(path, notes, others, records, take_msn, decodes_ahead):
         if spectrum.rt is None:
             untimed += 1
             notes[NO_TIME] += 1

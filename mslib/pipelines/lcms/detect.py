@@ -41,7 +41,6 @@ from mslib.steps.plausibility import check_detection
 from mslib.steps.read_run import for_detection, identify_run, read_identified
 
 _LABEL = "Detecting features"
-_MOST_THREADS = 3  # to read a run; one parses, and keeps no more than two busy with decoding
 _POINTS_IN_A_TASK = 4_000_000  # with fewer, a task would spend most of its time on the margins of its range
 
 
@@ -59,9 +58,8 @@ def detect_runs(
 ) -> list[Outcome[InputFile]]:
     per_task = files_in_a_task([file.size for file in files])
     settings = (params, screen, ms2) if ms2.enabled else (params, screen)
-    spare = 1 if on_driver else -(-job.engine.cores() // max(len(files), 1))
-    decoders = min(job.engine.local_cores() // max(len(files), 1), _MOST_THREADS) - 1
-    tasks = _Tasks(params, screen, ms2, job.draft, spare, max(decoders, 0))
+    cores = 1 if on_driver or not files else -(-job.engine.cores() // len(files))
+    tasks = _Tasks(params, screen, ms2, job.draft, cores, decodes_ahead=job.engine.local_cores() >= 2 * len(files))
     outcomes = job.cache.map(_LABEL, tasks.detect, files, settings, per_task=per_task, on_driver=on_driver)
     if waiting := [it for it in outcomes if POSTPONED in it.summary]:
         ranges = [(it.stem, series, part) for it in waiting for series, part in it.summary[POSTPONED]]
@@ -116,12 +114,12 @@ class _Tasks:
     ms2: Ms2Params
     draft: Draft
     cores: int  # for each run
-    decoders: int  # threads that help to read one
+    decodes_ahead: bool  # in a second thread, where this machine has a core to spare
 
     def detect(self, file: InputFile, stem: str) -> dict[str, Any]:
         with SpooledTemporaryFile(BYTES_IN_MEMORY) as fragments:
             notes, ms2 = Counter[str](), Spool(self.ms2, fragments) if self.ms2.enabled else None
-            run, content = read_identified(file.path, notes, ms2, self.decoders)
+            run, content = read_identified(file.path, notes, ms2, self.decodes_ahead)
             run = for_detection(file.path, run, notes)
             if isinstance(run, pd.DataFrame):
                 return _keep(stem, _Read([], notes, content, ms2), compact(run), None)

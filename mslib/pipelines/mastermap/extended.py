@@ -13,9 +13,10 @@ import pyarrow as pa
 from mslib.align.link.consensus import without_orphans
 from mslib.align.link.model import LinkModel
 from mslib.align.mz_blocks import MzBlocks
+from mslib.mz import CHANNEL_COLUMNS
 from mslib.pipelines.mastermap.existing import uncorrected
 from mslib.pipelines.mastermap.open_batches import OpenBatches
-from mslib.pipelines.mastermap.standing import CHANNEL, Block, is_within, run_numbers
+from mslib.pipelines.mastermap.standing import Block, is_within, run_numbers
 from mslib.pipelines.mastermap.write import BlockWriter
 from mslib.results.layers import BlockUpdate, Revise
 from mslib.results.schema import definition
@@ -65,10 +66,10 @@ class ExtendedBlocks:
     def _earlier(self, block: Block) -> pd.DataFrame:
         wanted = _SUMMARISED + ["rt", "intensity"] * self.needs_raw
         values = block.source.values(definition("mastermap")["columns"] if self.needs_all or block.span else wanted)
-        consensus = block.source.consensus(["mz", *CHANNEL])
+        consensus = block.source.consensus(["mz", *CHANNEL_COLUMNS])
         row = consensus.index.get_indexer(values["feature_id"].to_numpy())
         columns = {name: values[name].to_numpy() for name in values.column_names if name != "run"}
-        columns |= {name: consensus[name].to_numpy()[row] for name in CHANNEL if name in consensus}
+        columns |= {name: consensus[name].to_numpy()[row] for name in CHANNEL_COLUMNS if name in consensus}
         columns |= {"run": run_numbers(values, self.staying.value), "origin": np.arange(len(row))}
         columns |= {"cut_from": np.full(len(row), -1)} if self.needs_all else {}
         stays = (columns["run"] >= 0) & is_within(block.span, consensus["mz"].to_numpy())[row]
@@ -83,7 +84,7 @@ class ExtendedBlocks:
 
     def earlier_features(self, place: int) -> pd.DataFrame:
         """The places of the stored consensus features, also of those that lose all their values."""
-        consensus = self.plan[place].source.consensus(["mz", "rt", "charge", *CHANNEL])
+        consensus = self.plan[place].source.consensus(["mz", "rt", "charge", *CHANNEL_COLUMNS])
         return consensus[is_within(self.plan[place].span, consensus["mz"].to_numpy())]
 
     def store(self, table: str, frame: pd.DataFrame, place: int) -> None:
@@ -107,7 +108,7 @@ class LayerWriter(BlockWriter):
     batches: OpenBatches
 
     def _corrected(self, part: int, rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-        channel = {name: rows.get(name, np.nan) for name in CHANNEL}
+        channel = {name: rows.get(name, np.nan) for name in CHANNEL_COLUMNS}
         rows = pd.DataFrame({**rows, **channel, "polarity": np.nan_to_num(channel["polarity"])}, copy=False)
         if not self.design.is_corrected.any() and not self.batches.scales:
             return rows, pd.DataFrame()

@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from mslib._arrays import ranges
 from mslib.align.link.consensus import is_measured
+from mslib.mz import CHANNEL_COLUMNS
 from mslib.params.base import Tolerance
 from mslib.pipelines.mastermap.existing import LANDMARK_COLUMNS
-from mslib.pipelines.mastermap.standing import CHANNEL, FOR_LINKING, STAND_INS, StoredBlock, run_numbers
+from mslib.pipelines.mastermap.standing import FOR_LINKING, STAND_INS, StoredBlock, run_numbers
 from mslib.stats.groups import Groups
 
 _MARKS = ("filled", "seeded")
@@ -89,6 +90,6 @@ def _taken(values: pa.Table, chosen: np.ndarray) -> pd.DataFrame:
 
 def _as_source(features: pd.DataFrame, consensus: pd.DataFrame, row: np.ndarray) -> dict[str, Any]:
     columns: dict[str, Any] = {name: it.to_numpy() for name, it in features.items()}
-    columns |= {name: consensus[name].to_numpy()[row] for name in CHANNEL if name in consensus}
+    columns |= {name: consensus[name].to_numpy()[row] for name in CHANNEL_COLUMNS if name in consensus}
     columns |= {"partition_mz": consensus["mz"].to_numpy()[row], "group": consensus.index.to_numpy()[row]}
     return columns | {"frozen": True, "filled": False}

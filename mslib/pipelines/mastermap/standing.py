@@ -14,6 +14,7 @@ import pyarrow as pa
 from mslib.align.link.consensus import consensus_of
 from mslib.align.mz_blocks import MzBlocks, plan_blocks, sample_from_quantiles
 from mslib.align.rt.guide_tree import FIXED
+from mslib.mz import CHANNEL_COLUMNS
 from mslib.pipelines.mastermap.existing import LANDMARK_COLUMNS, MapSketch, leaf_of_map, sketch_of_block
 from mslib.pipelines.placement import fits_driver
 from mslib.pipelines.runner import Job
@@ -25,7 +26,6 @@ from mslib.steps.align import Leaf
 # four times as precise as a new value, and it follows an instrument that drifts.
 STAND_INS = 16
 _GROWTH = 2.0  # a block is divided once it has so many times `link.block_features`, which rewrites it
-CHANNEL = ["polarity", "faims_cv"]
 FOR_LINKING = ["feature_id", "run", "filled", "seeded", "mz", "charge", "rt_aligned", "intensity_normalized"]
 FOR_LINKING += ["fwhm", "isotope_ratio", "mz_error"]
 
@@ -109,7 +109,7 @@ def survey(job: Job, stored: StoredResult, damaged: Collection[str], new: Sequen
 
 def stored_blocks(stored: StoredResult, damaged: Collection[str]) -> list[StoredBlock]:
     tables = {table: layers_of(stored, table) for table in ("mastermap", "consensus", "gaps", "identifications")}
-    channel = dict(zip(CHANNEL, stored.manifest.get("channels", [(0, None)])[0] if damaged else ()))
+    channel = dict(zip(CHANNEL_COLUMNS, stored.manifest.get("channels", [(0, None)])[0] if damaged else ()))
     return [
         StoredBlock(
             number,

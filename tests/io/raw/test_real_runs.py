@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mslib.errors import InputError
-from mslib.io.raw.runs import read_scans, read_spectra, spectrum_times
+from mslib.io.raw.runs import list_spectra, read_scans, read_spectra
 
 MZML = [
     "formats/mzml/Blank_129I_1L_pos_20240207-MS3.mzML.gz",
@@ -112,7 +112,7 @@ def test_files_with_no_ms1_say_so(real_data, name):
 
 
 def test_one_run_has_the_same_ids_and_times_in_both_formats(real_data):
-    ids, seconds = spectrum_times(str(real_data("formats/mzml/S30657.mzML.gz")))
-    numbers, rounded = spectrum_times(str(real_data("formats/mzxml/S30657.mzXML.gz")))
+    ids, seconds, _ = list_spectra(str(real_data("formats/mzml/S30657.mzML.gz")))
+    numbers, rounded, _ = list_spectra(str(real_data("formats/mzxml/S30657.mzXML.gz")))
     assert [native.split()[-1] for native in ids] == numbers
     assert seconds == pytest.approx(rounded, abs=0.01)

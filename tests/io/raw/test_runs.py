@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mslib.errors import InputError
 from mslib.io.raw import runs, waters
-from mslib.io.raw.runs import read_scans, read_spectra, spectrum_times
+from mslib.io.raw.runs import list_spectra, read_scans, read_spectra
 from mslib.io.xml import xml_scan
 from mslib.scans import Series
 from tests.io.raw import raw_files as raw
@@ -222,7 +222,7 @@ def test_spectra_need_no_time(write):
 
 def test_times_of_all_spectra_come_without_decoding(write):
     broken = [stored_array(MZ, b"?")]
-    ids, seconds = spectrum_times(write(mzml(spectrum(), spectrum(2, unit="minute", level=2, id="b", arrays=broken))))
+    ids, seconds, _ = list_spectra(write(mzml(spectrum(), spectrum(2, unit="minute", level=2, id="b", arrays=broken))))
     assert (ids, seconds.tolist()) == (["scan=1", "b"], [1, 120])
 
 
