@@ -36,7 +36,7 @@ from mslib.chromatogram.detect.peak_picking import (
     split_at_valleys,
 )
 from mslib.chromatogram.detect.signal_to_noise import recurs, signal_to_noise
-from mslib.chromatogram.detect.workspace import Workspace, fetch_ahead
+from mslib.chromatogram.detect.workspace import Workspace
 from mslib.chromatogram.mass_traces import Traces
 
 # All of these values are empirical. Unless a comment says otherwise, a stricter value trades recall for precision.
@@ -232,10 +232,6 @@ def _load_xic(run: Workspace, points: np.ndarray, first: int, rules: Rules) -> t
     if remaining < rules.min_scans and not (rules.keeps_brief and has_strong):
         return first, first
     stop, leading_mz, running_mz = first, 0.0, 0.0
-    margin = int(MARGIN_WIDTHS * run.width) + MARGIN_SCANS
-    fetch_ahead(
-        run, run.points[points[0]].mz, max(first - margin, 0), min(first + 2 * len(points) + margin, len(scans)), 1
-    )
     for point in points:
         while point >= scans[stop].stop:
             assign_point(run, stop, running_mz)
@@ -249,7 +245,7 @@ def _load_xic(run: Workspace, points: np.ndarray, first: int, rules: Rules) -> t
         else:
             scan.point, scan.xic = -1, max(scan.detection_limit, MASKED_FRACTION * run.points[point].intensity)
         stop += 1
-    seen = stop - 1
+    margin, seen = int(MARGIN_WIDTHS * run.width) + MARGIN_SCANS, stop - 1
     while stop < len(scans) and stop <= seen + margin:
         seen = stop if _extend(run, stop, running_mz, scans[seen].xic) and stop - seen <= MAX_EXTENSION_STEP else seen
         stop += 1

@@ -12,7 +12,7 @@ import numpy as np
 
 from mslib._jit import bare_kernel, fused_kernel
 from mslib.chromatogram.detect.peak_picking import smoothed
-from mslib.chromatogram.detect.workspace import MOST_SAMPLES, U1, Workspace, fetch_ahead, nearest_point
+from mslib.chromatogram.detect.workspace import MOST_SAMPLES, U1, Workspace, nearest_point
 from mslib.chromatogram.instrument.mz_error import (
     MATCH_CHI_SQUARE,
     MZ_FLOOR_ISOTOPE,
@@ -254,7 +254,6 @@ def _sample_isotope(run: Workspace, peak: Candidate, stride: int, target: float,
     xic, count = run.isotope[0], np.uint64(0)
     variance = prior_variance + peak.excess_mz_variance + mz_variance(run.scatter, target, 0.0)
     farthest = TOLERANCE_SIGMAS * np.sqrt(variance) + run.scatter.inverse_resolving_power * target
-    fetch_ahead(run, target, peak.fit_start, peak.fit_stop, stride)
     for index in range(peak.fit_start, peak.fit_stop, stride):
         scan = run.scans[np.uint64(index)]
         xic.level[count], xic.detection_limit[count], xic.observed[count] = scan.xic, scan.detection_limit, 0.0
@@ -371,7 +370,6 @@ def subtract_isotope(run: Workspace, peak: Candidate, target: float, ratio: floa
     """
     scans = run.scans[peak.start : peak.stop]
     prior_variance = peak.mz_variance + peak.excess_mz_variance + (MZ_FLOOR_PEAK * target) ** 2
-    fetch_ahead(run, target, peak.start, peak.stop, 1)
     for scan in scans:
         scan.isotope_point, scan.excess_sigmas = -1, 0.0
         height = ratio * scan.xic

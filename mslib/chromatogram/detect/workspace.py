@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mslib._jit import bare_kernel, fused_kernel
-from mslib._prefetch import prefetch
 from mslib.chromatogram.instrument.mz_error import MassPrecision
 from mslib.chromatogram.peak_width_and_noise import IntensityNoise, scan_interval
 from mslib.chromatogram.spool import Centroids
@@ -138,16 +137,6 @@ def detection_limits(peaks: Centroids) -> np.ndarray:
     sizes, weakest = np.diff(peaks.offsets), peaks.summary.weakest
     cap = SPARSE_LIMIT_FACTOR * np.quantile(weakest[sizes > 0], RUN_LIMIT_QUANTILE)
     return np.where(sizes < SPARSE_SCAN, np.minimum(weakest, cap), weakest)
-
-
-@fused_kernel
-def fetch_ahead(run: Workspace, mz: float, start: int, stop: int, stride: int) -> None:
-    """Load the centroids at `mz` in these scans side by side. Each lies in a cache line of its own."""
-    cell = _cell(run, mz)
-    for scan in range(start, stop, stride):
-        point = run.guesses[cell, np.uint64(scan)]
-        prefetch(run.points, point)
-        prefetch(run.points, point + 3)
 
 
 @fused_kernel

@@ -144,7 +144,7 @@ def test_subtraction_conserves_intensity_and_the_mean_mz(charge, other_height):
     run.scans["xic"] = peaks.intensity[run.scans["point"]]
 
     subtract_envelope(run, Candidate(600.0, 1e-8, 1e-7, 0.0, 200.0, 0, len(TIMES), 95, 105), 0, isotopes)
-    before, after = (run.points[name].reshape(-1, 4) for name in ("intensity", "residual"))
+    before, after = (run.points[name][: peaks.size].reshape(-1, 4) for name in ("intensity", "residual"))
     np.testing.assert_allclose(run.scans["envelope_xic"], (before - after).sum(axis=1), rtol=1e-5)
     np.testing.assert_allclose(after, np.outer(other, [0, 0, 1, 0]) + [FLOOR, 0, 0, 0], rtol=1e-5)
     if other_height:

@@ -35,7 +35,7 @@ def command(no_jvm, monkeypatch, capsys):
 
 def test_runs_that_are_compressed_renamed_moved_or_linked_stay_themselves(cohort, tmp_path, monkeypatch):
     before, parts = cohort.ids(), cohort.files("mastermap")
-    monkeypatch.setattr(detect, "_detect", lambda *_: pytest.fail("a known run was detected again"))
+    monkeypatch.setattr(detect._Tasks, "detect", lambda *_: pytest.fail("a known run was detected again"))
     compress(cohort.folder / "r0.csv")
     (cohort.folder / "r1.csv").rename(cohort.folder / "other.csv")
     cohort.add()
