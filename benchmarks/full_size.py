@@ -1,7 +1,7 @@
 """A run of a modern instrument's size, 50 million centroids: speed beside OpenMS's Biosaur2, accuracy and memory.
 
-The parts are `speed` (the peer takes five minutes or more, and 19 GB), `memory` (four times the length, and profile data) and
-`jobs` (two such runs through --fill, --screen, pda and screen). Making the runs takes 9 GB.
+The parts are `speed` (the peer takes five minutes or more, and 19 GB), `memory` (four times the length, and profile
+data) and `jobs` (two such runs through --fill, --screen, pda and screen). Making the runs takes 9 GB.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""mslib lcms beside OpenMS on raw runs, as whole processes; the BSA runs; a task's memory on a very large run."""
+"""mslib lcms beside OpenMS on raw runs, as whole processes; and the BSA runs, with and without compiled kernels."""
 
 import tempfile
 import time
@@ -34,7 +34,6 @@ def real_runs(out):
 def main():
     parser = parser_for(__doc__)
     parser.add_argument("--runs", type=int, nargs="*", default=[18, 90], help="beyond 18, the study's runs repeat")
-    parser.add_argument("--large", type=int, default=10, help="times the points in the run that tests memory; 0 skips")
     args = parser.parse_args()
     study, out = make_study(args.folder / "study"), args.folder / "result"
 
@@ -60,11 +59,6 @@ def main():
         bare = sum(decodings) / len(decodings)
         wall, busy = ours / runs / bare, cpu / runs / bare
         print(f"  {wall:.1f} times its bare decoding, {bare:.3f} s; the CPU time of all processes is {busy:.1f} times")
-
-    if args.large:
-        options = f"--runs 1 --peptides {14000 * args.large} --seconds {1800 * args.large}"
-        usage = run_mslib(make_study(args.folder / f"large-{args.large}", options) / "runs", out)
-        print(f"a run with {args.large} times the points: task {usage.worker_gb:.2f} GB")
 
 
 if __name__ == "__main__":
