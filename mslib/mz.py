@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mslib.params.base import Tolerance
+
 PROTON = 1.007276467  # Da
 REFERENCE_MZ = 500.0  # where tolerances in ppm and in Da are compared; a convention, in the middle of a usual scan
 CHANNEL_COLUMNS = ["polarity", "faims_cv"]
@@ -15,6 +17,11 @@ _FAIMS_STEPS_PER_VOLT, _FAIMS_OFFSET = 10, 5000
 def log_mz_ppm(mz: np.ndarray) -> np.ndarray:
     """m/z on a scale whose differences are ppm."""
     return 1e6 * np.log(mz)
+
+
+def in_tolerances(mz: np.ndarray, tolerance: Tolerance) -> np.ndarray:
+    """The m/z axis on which the tolerance is 1 everywhere."""
+    return np.log(mz) / tolerance.relative if tolerance.relative else mz / tolerance.absolute
 
 
 def channel(features: pd.DataFrame) -> np.ndarray:

@@ -223,7 +223,7 @@ def _keep_what_still_holds(job: Job, old: StoredResult) -> None:
     if job.plan.is_in_place:
         job.draft.keep(set(old.manifest["files"]) - set(analyses.get(job.plan.job, {}).get("files", ())))
     elif not job.changes_values:
-        job.draft.keep(name for record in analyses.values() for name in record["files"])
+        job.draft.keep(old.files_of_analyses())
         job.recorded |= {"analyses": analyses, "fingerprint": old.manifest["fingerprint"]}
     elif analyses:
         job.warnings.append(f"The tables of {' and '.join(analyses)} are outdated and were removed.")

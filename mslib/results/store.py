@@ -256,6 +256,10 @@ class StoredResult:
         listed = [name for name in self.manifest["files"] if name not in files]
         return replace(self, manifest=self.manifest | {"files": listed})
 
+    def files_of_analyses(self) -> set[str]:
+        """Those of `profile` and `classify`. An update does not mend them, as it can drop the analyses instead."""
+        return {name for record in self.manifest["analyses"].values() for name in record["files"]}
+
     def damaged_files(self) -> list[str]:
         """Those that are missing, or that a crash has left empty, short or full of zeros."""
         names, sizes = self.manifest["files"], self.manifest.get("sizes", {})

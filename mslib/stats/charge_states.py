@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mslib.mz import PROTON
+from mslib.mz import PROTON, in_tolerances
 from mslib.params.base import Tolerance
 
 
@@ -48,7 +48,7 @@ def _pairs(features: pd.DataFrame, charge: np.ndarray, tolerance: Tolerance, rt_
 
     mass, rt = neutral_masses(features), features["rt"].to_numpy(float)
     known = np.flatnonzero((mass > 0) & np.isfinite(rt))
-    along = np.log(mass[known]) / tolerance.relative if tolerance.relative else mass[known] / tolerance.absolute
+    along = in_tolerances(mass[known], tolerance)
     points = np.c_[along, rt[known] / rt_tolerance, np.sign(charge[known])]
     pairs = cKDTree(points).query_pairs(1, p=np.inf, output_type="ndarray")
     distance = np.square(points[pairs[:, 0]] - points[pairs[:, 1]]).sum(axis=1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mslib.align.mz.binning import Bins
+from mslib.mz import in_tolerances
 from mslib.params.base import Tolerance
 from mslib.stats.spatial import FEWEST_PIXELS, Pixels
 
@@ -43,7 +44,7 @@ def _localised(
     mz: np.ndarray, intensity: np.ndarray, owner: np.ndarray, tolerance: Tolerance, pixels: Pixels
 ) -> np.ndarray:
     """The m/z of ions that neighbouring pixels share. Windows of one tolerance, overlapping by half, are tested."""
-    half = np.floor(2 * (np.log(mz) / tolerance.relative if tolerance.relative else mz / tolerance.absolute))
+    half = np.floor(2 * in_tolerances(mz, tolerance))
     windows = np.union1d(half - 1, half)
     starts, stops = np.searchsorted(half, windows), np.searchsorted(half, windows + 2)
     found = []

@@ -15,7 +15,8 @@ from mslib._arrays import order_by
 from mslib.align.mz_blocks import plan_blocks
 from mslib.align.pda.clusters import bands, centroids, cluster_features, connected_components
 from mslib.align.pda.peaks import Finished, build_peaks
-from mslib.align.pda.tolerances import Thresholds, in_tolerances
+from mslib.align.pda.tolerances import Thresholds
+from mslib.mz import in_tolerances
 from mslib.params.base import Tolerance
 from mslib.params.pda import BlockParams, PdaParams
 

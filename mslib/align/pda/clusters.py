@@ -8,7 +8,8 @@ import pandas as pd
 from mslib._arrays import order_by
 from mslib._jit import inline_kernel, kernel
 from mslib.align.pda.linkage import COLUMN_STRIDE, average_linkage, flat_clusters, grid_cell, number_trees
-from mslib.align.pda.tolerances import Thresholds, in_tolerances
+from mslib.align.pda.tolerances import Thresholds
+from mslib.mz import in_tolerances
 from mslib.params.pda import ClusteringParams
 
 _MAX_CUT = 0.5  # in tolerances; any higher, and the two ends of a cluster could be different peaks

@@ -9,14 +9,14 @@ import pandas as pd
 
 from mslib._arrays import order_by
 from mslib.align.pda.elution import at_apex, find_elutions, smooth, sums
-from mslib.align.pda.tolerances import Instrument, in_tolerances
+from mslib.align.pda.tolerances import Instrument
 from mslib.chromatogram.instrument.mass_precision import estimate_mass_precision
 from mslib.chromatogram.instrument.mz_error import TOLERANCE_SIGMAS, MassPrecision
 from mslib.chromatogram.mass_traces import Traces, find_traces, scans_of, trace_points
 from mslib.chromatogram.peak_width_and_noise import estimate_peak_width_and_noise, scan_interval
 from mslib.chromatogram.slices import Slice, plan_slices, sample_of
 from mslib.chromatogram.spool import BAND, Centroids
-from mslib.mz import REFERENCE_MZ
+from mslib.mz import REFERENCE_MZ, in_tolerances
 from mslib.params.base import Tolerance
 from mslib.scans import PeakMap
 

@@ -7,7 +7,8 @@ import numpy as np
 from mslib._jit import kernel
 from mslib.align.pda.clusters import root_of
 from mslib.align.pda.linkage import average_linkage, flat_clusters, number_trees
-from mslib.align.pda.tolerances import Thresholds, in_tolerances
+from mslib.align.pda.tolerances import Thresholds
+from mslib.mz import in_tolerances
 
 # Two groups are different peaks if the runs that have both hold more than this fraction of either's weight.
 # Empirical: a higher value repairs more peaks that drift has split, but merges more isomers.

@@ -46,11 +46,6 @@ class Thresholds:
     per_scan: bool = True  # a feature is a centroid of one scan, not a whole chromatographic peak
 
 
-def in_tolerances(mz: np.ndarray, tolerance: Tolerance) -> np.ndarray:
-    """The m/z axis on which the tolerance is 1 everywhere."""
-    return np.log(mz) / tolerance.relative if tolerance.relative else mz / tolerance.absolute
-
-
 def estimate_thresholds(
     runs: Sequence[Instrument | None], per_scan: bool, mz_spread: float, rt_spread: float, given: PdaPeakParams
 ) -> Thresholds:

@@ -33,11 +33,6 @@ def require_unchanged(job: Job, earlier: StoredResult | None) -> None:
         raise MslibError(f"another job changed {job.plan.out} just now; run this one again")
 
 
-def files_of_analyses(stored: StoredResult) -> set[str]:
-    """Those of `profile` and `classify`. An update does not mend them, as it can drop the analyses instead."""
-    return {name for record in stored.manifest["analyses"].values() for name in record["files"]}
-
-
 class Review:
     """`identify` takes the digests of the files that are not known by their path, size and time.
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from mslib._wording import counted, some
 from mslib.pipelines.growth.ledger import USED, Ledger
-from mslib.pipelines.growth.review import files_of_analyses
 from mslib.pipelines.runner import Job
 from mslib.results.store import StoredResult, place_of, read_frame
 
@@ -30,7 +29,7 @@ def assess(job: Job, stored: StoredResult | None, ledger: Ledger) -> Damage:
     if stored is None or not (files := frozenset(stored.damaged_files())):
         return Damage()
     blocks: dict[str, set[int]] = {}
-    for name in (it for it in files - files_of_analyses(stored) if "/" in it):
+    for name in (it for it in files - stored.files_of_analyses() if "/" in it):
         blocks.setdefault(name.partition("/")[0], set()).add(place_of(name)[0])
     used = frozenset(run for run, it in ledger.runs.items() if it.state == USED)
     has_grown, values = "updates" in stored.tables, blocks.get("mastermap", set())

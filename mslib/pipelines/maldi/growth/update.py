@@ -15,7 +15,7 @@ from mslib.params.maldi import MaldiParams
 from mslib.params.resolve import as_settings, resolve
 from mslib.pipelines.growth.changes import Changes
 from mslib.pipelines.growth.ledger import FAILED, USED
-from mslib.pipelines.growth.review import files_of_analyses, require_unchanged
+from mslib.pipelines.growth.review import require_unchanged
 from mslib.pipelines.growth.sheet import relabelled
 from mslib.pipelines.maldi.choice import Choice, choose_steps
 from mslib.pipelines.maldi.growth.intake import Intake
@@ -65,7 +65,7 @@ def run_update(update: Update, job: Job) -> None:
     before = earlier.read("samples")
     changes, sheet, regrouping, addition = outcome = _measure(job, intake, earlier, before)
     labelled = relabelled(before, sheet)
-    job.changes_values = bool(changes.changes_values or labelled or set(damaged) & files_of_analyses(earlier))
+    job.changes_values = bool(changes.changes_values or labelled or set(damaged) & earlier.files_of_analyses())
     is_same = changes.after.as_json() == earlier.manifest.get("ledger") and not (job.changes_values or damaged)
     is_searched_again = bool(update.compounds) and _asks_for_a_new_search(job, earlier, damaged)
     if is_same and not is_searched_again and job.plan.params == resolve(MaldiParams, stored=saved_settings(earlier)):
@@ -121,7 +121,7 @@ def _measure_others(job: Job, intake: Intake, earlier: StoredResult, outcome: _O
 
 def _mendable_damage(stored: StoredResult) -> list[str]:
     """Lost values are not measured again: alone against the features, a sample may not get the ones that it had."""
-    damaged, dispensable = stored.damaged_files(), files_of_analyses(stored)
+    damaged, dispensable = stored.damaged_files(), stored.files_of_analyses()
     if lost := [name for name in damaged if not name.startswith(_MENDABLE) and name not in dispensable]:
         advice = "build a new result from all the spectra in another --out"
         if not any(name.startswith(("consensus/", *FIXED_TABLES)) for name in lost):
