@@ -41,7 +41,7 @@ class CentroidFile:
     """Takes tiles until it is asked for its map. Of two tiles that share scans, the lower in m/z has to come first."""
 
     def __init__(self) -> None:
-        with _naming_the_folder():
+        with naming_the_folder():
             self.file: IO[bytes] = tempfile.TemporaryFile(prefix="mslib-")  # noqa: SIM115
         weakref.finalize(self, self.file.close)
         self.tiles: list[_Tile] = []
@@ -63,7 +63,7 @@ class CentroidFile:
         _copy_runs(peaks.mz, peaks.intensity, starts.ravel(), counts.ravel(), places, mz, intensity)
         self.tiles.append(_Tile(self.file.tell(), first_scan, len(peaks.rt), low, places[:: len(peaks.rt)].astype(int)))
         self._summaries.append((first_scan, np.diff(peaks.offsets), summary))
-        with _naming_the_folder():
+        with naming_the_folder():
             for values in (counts, mz, intensity):
                 self.file.write(values.data)
             self.file.flush()
@@ -179,7 +179,7 @@ def tile_edges(offsets: np.ndarray) -> list[int]:
 
 
 @contextmanager
-def _naming_the_folder() -> Iterator[None]:
+def naming_the_folder() -> Iterator[None]:
     """A full disk is not the fault of the input that is being read."""
     try:
         yield

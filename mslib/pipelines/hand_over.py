@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import pickle
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, cast
 
@@ -44,3 +44,17 @@ def handed_over(folder: str, name: str) -> Iterator[Any]:
                 return files.enter_context(fs.open_read(fs.join(folder, f"file-{number}")))
 
         yield Reader(io.BytesIO(fs.read_bytes(fs.join(folder, name)))).load()
+
+
+def hand_over_each(path: str, values: Iterable[object]) -> None:
+    """For values that refer to no file, and of which neither task is to hold more than one."""
+    with fs.open_write(path) as file:
+        for value in values:
+            pickle.dump([value], file, pickle.HIGHEST_PROTOCOL)
+        pickle.dump([], file)
+
+
+def each_handed_over(path: str) -> Iterator[Any]:
+    with fs.open_read(path) as file:
+        while values := pickle.load(file):
+            yield from values

@@ -15,6 +15,7 @@ def small_limits(slice_points):
         for module in ("peak_map", "spool"):
             patch.setattr(f"mslib.chromatogram.{module}.TILE_POINTS", slice_points // 3)
         patch.setattr("mslib.chromatogram.slices.SLICE_POINTS", slice_points)
+        patch.setattr("mslib.chromatogram.detect.features._PEAKS_IN_MEMORY", 70)
         patch.setattr("mslib.pipelines.lcms.detect._POINTS_IN_A_TASK", slice_points)
         patch.setattr("mslib.pipelines.pda.cluster._ROWS_SENT", slice_points)
         yield

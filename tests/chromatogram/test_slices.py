@@ -116,7 +116,7 @@ def test_ranges_searched_apart_give_the_features_of_a_whole_real_run(real_data, 
     monkeypatch.setattr(search, "WARM_UP", warm_up)
     with small_limits(peaks.size // 5):
         plan = plan_detection(spooled(peaks), params, None)
-        ranges = [search.search_range(plan, *it) for it in plan.ranges(4)]
+        ranges = [list(search.search_range(plan, *it)) for it in plan.ranges(4)]
         is_right = [lower[-1].after == upper[0].before for lower, upper in pairwise(ranges)]
         found = conclude_detection(plan, ranges, params)[0]
     assert len(ranges) == 4 and all(is_right) == bool(warm_up)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from tempfile import SpooledTemporaryFile
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,9 @@ from mslib.chromatogram.detect.deisotope import (
 )
 from mslib.chromatogram.detect.isotope_fit import envelope_over_monoisotopic
 from mslib.chromatogram.detect.plan import Detection, plan_detection
-from mslib.chromatogram.detect.search import Searched, join_ranges, search_range
+from mslib.chromatogram.detect.search import Found, Searched, join_ranges, search_range
 from mslib.chromatogram.detect.side_lobes import has_side_lobes
-from mslib.chromatogram.spool import Centroids
+from mslib.chromatogram.spool import Centroids, naming_the_folder
 from mslib.params.detect import DetectParams
 from mslib.params.screen import ScreenParams
 
@@ -30,6 +31,7 @@ MIN_LONE_WIDTH = 0.4  # of the typical FWHM, for a peak without an envelope
 CHANCE_ALLOWANCE = 0.1  # log odds; a negligible correction for chance must not remove an envelope that has just passed
 # These only set the scale of `quality`: 0.63 at these log odds, and half the maximum of a lone peak at this height.
 QUALITY_LOG_ODDS, QUALITY_HEIGHT, MAX_LONE_QUALITY = 10, 4 * CLEAR_HEIGHT, 0.5
+_PEAKS_IN_MEMORY = 100_000  # affects only speed and memory
 
 
 def detect_features(
@@ -46,18 +48,13 @@ def detect_features(
 
 
 def conclude_detection(
-    detection: Detection, ranges: Iterable[list[Searched]], params: DetectParams
+    detection: Detection, ranges: Iterable[Iterable[Searched]], params: DetectParams
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """Apply the rules that need the peaks of all slices. Gives what `detect_features` does."""
-    if not (slices := join_ranges(detection, ranges)):
-        return _frame(np.empty(0, PEAK), detection.ceiling), detection.estimates
-    found = np.concatenate([it.peaks for it in slices])
-    noise_points, envelopes = sum(it.noise_points for it in slices), sum(it.envelopes for it in slices)
-    found["log_odds"] -= detection.chance.log_odds(found, noise_points, envelopes)
-    is_real = (found["fits_averagine"] == 0) | (found["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)
-    together, apart = np.sum([it.other_lobes for it in slices], axis=0)
-    if has_side_lobes(together + found["lobe_of"][is_real].sum(), apart + found["decoy_lobe_of"][is_real].sum()):
-        is_real &= found["lobe_of"] == 0
+    found, (together, apart) = _not_by_chance(detection, join_ranges(detection, ranges))
+    is_real = np.ones(len(found), bool)
+    if has_side_lobes(together + found["lobe_of"].sum(), apart + found["decoy_lobe_of"].sum()):
+        is_real = found["lobe_of"] == 0
 
     charged = found["charge"] > 0
     if detection.rules.max_charge:
@@ -68,16 +65,38 @@ def conclude_detection(
         "multiply_charged_share": _share(found["charge"][is_real & charged] > 1),
     }
     kept = (is_real & (found["fits_averagine"] > 0)) | (clear & (params.envelope == "optional"))
-    found = found[kept & (found["height"] >= params.min_height)]
-    return _frame(found, detection.ceiling), detection.estimates | shares
+    kept &= found["height"] >= params.min_height
+    return _frame(found, np.flatnonzero(kept), detection.ceiling), detection.estimates | shares
+
+
+def _not_by_chance(detection: Detection, slices: Iterable[Found]) -> tuple[np.ndarray, np.ndarray]:
+    """The peaks without the envelopes that noise may have made, and the sums of the slices' `other_lobes`."""
+    in_memory = _PEAKS_IN_MEMORY * PEAK.itemsize
+    with SpooledTemporaryFile(in_memory) as waiting:  # the rate of chance is known only after the last slice
+        noise_points, envelopes, lobes = 0, 0, np.zeros(2, int)
+        for it in slices:
+            with naming_the_folder():
+                waiting.write(it.peaks.data)
+            noise_points += it.noise_points
+            envelopes += it.envelopes
+            lobes += it.other_lobes
+        found, size = np.empty(waiting.tell() // PEAK.itemsize, PEAK), 0  # only the rows that are written take memory
+        waiting.seek(0)
+        while piece := waiting.read(in_memory):
+            peaks = np.frombuffer(piece, PEAK).copy()
+            peaks["log_odds"] -= detection.chance.log_odds(peaks, noise_points, envelopes)
+            peaks = peaks[(peaks["fits_averagine"] == 0) | (peaks["log_odds"] >= MIN_LOG_ODDS - CHANCE_ALLOWANCE)]
+            found[size : size + len(peaks)] = peaks
+            size += len(peaks)
+    return found[:size], lobes
 
 
 def _share(flags: np.ndarray) -> float:
     return float(flags.mean()) if len(flags) else float("nan")
 
 
-def _frame(found: np.ndarray, ceiling: float) -> pd.DataFrame:
-    found = found[order_by(found["mz"], found["rt"])]
+def _frame(found: np.ndarray, rows: np.ndarray, ceiling: float) -> pd.DataFrame:
+    found = found[rows[order_by(found["mz"][rows], found["rt"][rows])]]
     of_envelope = 1 - np.exp(-np.maximum(found["log_odds"], 0) / QUALITY_LOG_ODDS)
     of_lone_peak = MAX_LONE_QUALITY * found["height_over_lod"] / (found["height_over_lod"] + QUALITY_HEIGHT)
     quality = np.where(found["charge"] > 0, of_envelope, of_lone_peak)

@@ -8,7 +8,7 @@ checked when the ranges are joined, and after a wrong one its slices are searche
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -60,35 +60,41 @@ class Searched(NamedTuple):
 
 def search_range(
     detection: Detection, low: float = -np.inf, high: float = np.inf, before: Leftover | None = None
-) -> list[Searched]:
+) -> Iterator[Searched]:
     """The ends are multiples of BAND. What is left `before` the range is guessed if it is not given."""
     spans = [(low, high)]
     if before is None and np.isfinite(low):
-        before = search_range(detection, low - WARM_UP, low, Leftover())[-1].left
+        *_, before = (it.left for it in search_range(detection, low - WARM_UP, low, Leftover()))
         spans = [(low, low + _FIRST_SLICE), (low + _FIRST_SLICE, high)] if high - low > 2 * _FIRST_SLICE else spans
     margins = (_UNIT_RESOLUTION_MARGIN,) * 2 if detection.scatter.unit_resolution else (BAND, ENVELOPE_MARGIN)
-    slices = list[Searched]()
     for part in (it for span in spans for it in plan_slices(detection.peaks, *margins, span=span)):
         searched = _search_slice(detection, part, before or Leftover())
-        slices, before = [*slices, searched._replace(left=None)], searched.left
-    return [*slices[:-1], searched]
+        before = searched.left
+        yield searched if part.high == high else searched._replace(left=None)
 
 
-def join_ranges(detection: Detection, ranges: Iterable[list[Searched]]) -> list[Found]:
+def join_ranges(detection: Detection, ranges: Iterable[Iterable[Searched]]) -> Iterator[Found]:
     """The slices of consecutive ranges that cover all m/z, with the side lobes counted across their borders."""
-    slices, digest = list[Found](), Leftover().digest()
+    lower: Found | None = None
     left: Leftover | None = Leftover()
+    digest = Leftover().digest()
     for searched in chain.from_iterable(ranges):
         if searched.before != digest:
             assert left  # the slice below has ended a range, or was searched again
             searched = _search_slice(detection, searched.part, left)
-        slices, digest, left = [*slices, searched.found], searched.after, searched.left
-    for lower, upper in zip(slices, slices[1:]):
-        below = np.flatnonzero(lower.peaks["mz"] > upper.peaks["mz"].min(initial=np.inf) - LOBE_REACH)
-        above = np.flatnonzero(upper.peaks["mz"] < lower.peaks["mz"].max(initial=-np.inf) + LOBE_REACH)
-        count_neighbours(lower.peaks, below, upper.peaks, above)
-        count_neighbours(upper.peaks, above, lower.peaks, below)
-    return slices
+        if lower:
+            _count_lobes_across(lower.peaks, searched.found.peaks)
+            yield lower
+        lower, digest, left = searched.found, searched.after, searched.left
+    if lower:
+        yield lower
+
+
+def _count_lobes_across(lower: np.ndarray, upper: np.ndarray) -> None:
+    below = np.flatnonzero(lower["mz"] > upper["mz"].min(initial=np.inf) - LOBE_REACH)
+    above = np.flatnonzero(upper["mz"] < lower["mz"].max(initial=-np.inf) + LOBE_REACH)
+    count_neighbours(lower, below, upper, above)
+    count_neighbours(upper, above, lower, below)
 
 
 def _search_slice(detection: Detection, part: Slice, before: Leftover) -> Searched:

@@ -27,7 +27,7 @@ from mslib.params.ms2 import Ms2Params
 from mslib.params.screen import ScreenParams
 from mslib.pipelines.cache import POSTPONED, Outcome
 from mslib.pipelines.growth.ledger import Entry
-from mslib.pipelines.hand_over import hand_over, handed_over
+from mslib.pipelines.hand_over import each_handed_over, hand_over, hand_over_each, handed_over
 from mslib.pipelines.inputs import map_inputs
 from mslib.pipelines.mastermap.tic import keep_tic
 from mslib.pipelines.molecules.ms2_assign import keep_spectra
@@ -136,7 +136,8 @@ class _Tasks:
     def search(self, item: tuple[str, int, int]) -> None:
         stem, series, part = item
         with handed_over(self._folder(stem), f"plan-{series}") as plan:
-            hand_over(self._folder(stem), {f"found-{series}-{part}": search_range(plan, *self._ranges(plan)[part])})
+            found = search_range(plan, *self._ranges(plan)[part])
+            hand_over_each(fs.join(self._folder(stem), f"found-{series}-{part}"), found)
 
     def join(self, _: InputFile, stem: str) -> dict[str, Any]:
         with handed_over(self._folder(stem), "read") as read:
@@ -145,11 +146,8 @@ class _Tasks:
 
     def _conclude(self, folder: str, series: int) -> tuple[pd.DataFrame, dict[str, float]]:
         with handed_over(folder, f"plan-{series}") as plan:
-            found = []
-            for part in range(len(self._ranges(plan))):
-                with handed_over(folder, f"found-{series}-{part}") as one:
-                    found.append(one)
-            return conclude_detection(plan, found, self.params)
+            paths = [fs.join(folder, f"found-{series}-{part}") for part in range(len(self._ranges(plan)))]
+            return conclude_detection(plan, map(each_handed_over, paths), self.params)
 
     def _ranges(self, plan: Detection) -> list[tuple[float, float]]:
         return plan.ranges(min(self.cores, plan.peaks.size // _POINTS_IN_A_TASK + 1))
