@@ -7,18 +7,16 @@ tile, however many scans the run has.
 
 from __future__ import annotations
 
-import errno
-import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import IO, Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from mslib._jit import bare_kernel
+from mslib._temporary import naming_the_folder, unnamed_file
 from mslib.errors import MslibError
 from mslib.scans import PeakMap, ScanSummary, Series
 
@@ -42,7 +40,7 @@ class CentroidFile:
 
     def __init__(self) -> None:
         with naming_the_folder():
-            self.file: IO[bytes] = tempfile.TemporaryFile(prefix="mslib-")  # noqa: SIM115
+            self.file = unnamed_file()
         weakref.finalize(self, self.file.close)
         self.tiles: list[_Tile] = []
         self._summaries: list[tuple[int, np.ndarray, ScanSummary]] = []
@@ -176,20 +174,6 @@ def tile_edges(offsets: np.ndarray) -> list[int]:
     """Scans that divide a map into stretches of about TILE_POINTS, with its start and its end."""
     inner = np.searchsorted(offsets, np.arange(TILE_POINTS, offsets[-1] - TILE_POINTS // 2, TILE_POINTS))
     return np.unique([0, *inner, len(offsets) - 1]).tolist()
-
-
-@contextmanager
-def naming_the_folder() -> Iterator[None]:
-    """A full disk is not the fault of the input that is being read."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT):
-            raise
-        raise MslibError(
-            f"A large run needs 12 bytes for each centroid in the temporary folder {tempfile.tempdir or ''}: "
-            f"{error.strerror}. Set TMPDIR to a local disk that has the room"
-        ) from None
 
 
 @bare_kernel

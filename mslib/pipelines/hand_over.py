@@ -9,13 +9,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, cast
 
-from mslib.io.files import fs
+from mslib._temporary import give_name
+from mslib.io.files import fs, local
 
 _COPY_BYTES = 1 << 20  # affects only speed
 
 
 def hand_over(folder: str, values: Mapping[str, object]) -> None:
-    """Write each value under its name. An open file in any of them is copied to the folder, once."""
+    """Write each value under its name. An open file in any of them is put in the folder, once."""
     numbers = dict[int, int]()
 
     class Writer(pickle.Pickler):
@@ -24,14 +25,19 @@ def hand_over(folder: str, values: Mapping[str, object]) -> None:
                 return None
             if id(value) not in numbers:
                 numbers[id(value)] = len(numbers)
-                value.seek(0)
-                with fs.open_write(fs.join(folder, f"file-{numbers[id(value)]}")) as copy:
-                    shutil.copyfileobj(cast(IO[bytes], value), copy, _COPY_BYTES)
+                _put(cast(IO[bytes], value), fs.join(folder, f"file-{numbers[id(value)]}"))
             return numbers[id(value)]
 
     for name, value in values.items():
         Writer(content := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
         fs.write_bytes(fs.join(folder, name), content.getvalue())
+
+
+def _put(file: IO[bytes], path: str) -> None:
+    if fs.is_uri(path) or not give_name(file, local.on_disk(path)):
+        file.seek(0)
+        with fs.open_write(path) as copy:
+            shutil.copyfileobj(file, copy, _COPY_BYTES)
 
 
 @contextmanager

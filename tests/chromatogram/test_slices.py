@@ -139,9 +139,9 @@ def test_seeds_are_found_in_slices_as_in_the_whole(window):
 
 
 def test_a_full_temporary_folder_is_named(monkeypatch):
-    def full(**_):
+    def full():
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(tempfile, "TemporaryFile", full)
+    monkeypatch.setattr("mslib.chromatogram.spool.unnamed_file", full)
     with pytest.raises(MslibError, match=f"temporary folder {tempfile.gettempdir()}: No space left.*TMPDIR"):
         spooled(PLAIN)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mslib._arrays import order_by
+from mslib._temporary import naming_the_folder
 from mslib.chromatogram.detect.deisotope import (
     CLEAR_HEIGHT,
     MIN_LOG_ODDS,
@@ -18,7 +19,7 @@ from mslib.chromatogram.detect.isotope_fit import envelope_over_monoisotopic
 from mslib.chromatogram.detect.plan import Detection, plan_detection
 from mslib.chromatogram.detect.search import Found, Searched, join_ranges, search_range
 from mslib.chromatogram.detect.side_lobes import has_side_lobes
-from mslib.chromatogram.spool import Centroids, naming_the_folder
+from mslib.chromatogram.spool import Centroids
 from mslib.params.detect import DetectParams
 from mslib.params.screen import ScreenParams
 

@@ -29,8 +29,8 @@ WIDTH_PER_REQUIRED_SCAN = 6  # a peak also needs a sixth of the scans of a typic
 SPACING_SIGMAS = 6  # at unit resolution a charge is tried only if its isotopes lie this many standard deviations apart
 SAMPLED_POINTS = 5000  # for quantiles; more would be slower and hardly steadier
 # A centroid of this many detection limits costs the search this many times as much as a weaker one. The cost also grows
-# with m/z up to the third value, as tolerances and envelopes widen. Empirical; they only balance the tasks.
-_COSTLY_HEIGHT, _COSTLY_WEIGHT, _COSTLIEST_MZ = 3.0, 2.0, 1200.0
+# with the root of m/z, as tolerances and envelopes widen. All this is empirical, and only balances the tasks.
+_COSTLY_HEIGHT, _COSTLY_WEIGHT = 3.0, 2.0
 # Da below a range of m/z at which its search begins, to find what the ions there leave. Empirical: real runs needed
 # under 32, and the densest part of a full-size simulated one 64 to 96.
 WARM_UP = 80.0
@@ -118,7 +118,7 @@ def plan_detection(peaks: Centroids, params: DetectParams, screen: ScreenParams 
         noise=limit,
     )
     chance = Chance.of(scatter, mz, typical[1], sample, traces, peaks.size)
-    cost = np.where(intensity > _COSTLY_HEIGHT * limit, _COSTLY_WEIGHT, 1.0) * np.minimum(mz, _COSTLIEST_MZ)
+    cost = np.where(intensity > _COSTLY_HEIGHT * limit, _COSTLY_WEIGHT, 1.0) * np.sqrt(mz)
     known = traces if sample is peaks else None
     return Detection(
         peaks, estimates, ceiling, noise_level, scatter, noise, width, rules, strong, chance, mz, cost, known
