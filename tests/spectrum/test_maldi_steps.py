@@ -43,6 +43,14 @@ def test_tophat_and_median_have_maldiquants_ends():
     assert baseline.moving_median(JAGGED, 4).tolist() == [5, 5, 5, 5, 5, 4, 6, 4, 4, 4, 4, 4, 3, 3]
 
 
+@pytest.mark.parametrize("size", [1, 2, 3999, 4000, 4001, 9000, 20_882])
+def test_the_median_is_numpys_however_the_sample_misleads(size):
+    values, place = np.random.default_rng(size).normal(size=size), np.arange(size)
+    is_sampled = place % max(size // noise._SAMPLE, 1) == 0
+    for it in (values, values.round(), values + 9 * is_sampled, values - 9 * is_sampled, place % 2.0, place / 7):
+        assert noise.median(it) == np.median(it)
+
+
 def test_convex_hull_is_qhulls_lower_side():
     random = np.random.default_rng(1)
     x, y = np.sort(random.uniform(0, 1, 200)), random.normal(size=200)
