@@ -1,6 +1,6 @@
-"""Feature detection beside OpenMS (Biosaur2) on single yardstick runs of several kinds, and its peak memory.
+"""Feature detection beside OpenMS (Biosaur2) on single yardstick runs of several kinds, and where its time goes.
 
-python benchmarks/detection.py [accuracy] [steps] [memory] [--small] [--no-peer]
+python benchmarks/detection.py [accuracy] [steps] [--small] [--no-peer]
 """
 
 import argparse
@@ -12,7 +12,7 @@ import timeit
 from pathlib import Path
 
 import pandas as pd
-from measure import YARDSTICK, measure
+from measure import YARDSTICK
 from yardstick import run_openms, score
 
 from mslib.chromatogram.detect.features import detect_features
@@ -36,16 +36,6 @@ KINDS = {
     "3 times the density": ["--seconds", "600"],
     "a third of the resolution": [*SHORT, "--resolution", "20000"],
 }
-ONE_RUN = """
-import sys
-from mslib.chromatogram.detect.features import detect_features
-from mslib.chromatogram.peak_map import build_peak_maps
-from mslib.io.raw.runs import read_scans
-from mslib.params.detect import DetectParams
-(peaks,) = build_peak_maps(read_scans(sys.argv[1]))
-features, _ = detect_features(peaks, DetectParams())
-print(f"{len(peaks.mz):,} points, {len(features):,} features", end="")
-"""
 
 
 def make_run(folder, options):
@@ -95,16 +85,10 @@ def steps(scratch):
         print(f"{name}: {min(timeit.repeat(step, timer=time.process_time, number=1, repeat=5)):.2f} s", flush=True)
 
 
-def memory(scratch, times):
-    path, _ = make_run(scratch / "long", ["--seconds", str(1800 * times), "--peptides", str(14000 * times)])
-    usage = measure(sys.executable, "-c", ONE_RUN, path)
-    print(f"{times} times the default run: {usage.output}, {usage.seconds:.1f} s, {usage.driver_gb:.2f} GB")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "steps", "memory"])
-    parser.add_argument("--small", action="store_true", help="one short run, and memory on the default one")
+    parser.add_argument("parts", nargs="*", default=["accuracy", "steps"])
+    parser.add_argument("--small", action="store_true", help="one short run")
     parser.add_argument("--no-peer", action="store_true")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -112,8 +96,6 @@ def main():
             accuracy(Path(scratch), {"short": SHORT} if args.small else KINDS, not args.no_peer)
         if "steps" in args.parts:
             steps(Path(scratch))
-        if "memory" in args.parts:
-            memory(Path(scratch), 1 if args.small else 10)
 
 
 if __name__ == "__main__":

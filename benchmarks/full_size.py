@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from measure import MSLIB, YARDSTICK, manifest, measure, print_costs
+from measure import MSLIB, YARDSTICK, manifest, measure, median_of_three, print_costs
 from studies import make_study, parser_for, some_runs
 from yardstick import score
 
@@ -30,8 +30,11 @@ detect(Path(sys.argv[1]), 3).to_parquet(sys.argv[2])
 
 def run(label, command, runs, out, *options, prefix=()):
     shutil.rmtree(out, ignore_errors=True)
-    usage = measure(*prefix, *MSLIB, command, runs, "--out", out, *options)
-    print_costs(label, usage, out)
+    print_costs(label, measure(*prefix, *MSLIB, command, runs, "--out", out, *options), out)
+
+
+def timed(label, runs, out, prefix=()):
+    print_costs(label, usage := median_of_three(*prefix, *MSLIB, "lcms", runs, out=out), out)
     return usage
 
 
@@ -47,16 +50,15 @@ def points_in(runs):
 
 
 def speed(study, default, out, with_peer):
-    runs = some_runs(study, 1)
-    run("to fill the caches", "lcms", runs, out)
-    costs = []
+    runs, costs = some_runs(study, 1), []
+    run("to compile the kernels", "lcms", runs, out)
     for label, folder in (("the default study", default / "runs"), ("the full-size run", runs)):
-        one = run(f"{label} on one core", "lcms", folder, out, prefix=ONE_CORE)
+        one = timed(f"{label} on one core", folder, out, ONE_CORE)
         points, detecting = points_in(folder), manifest(out)["stage_seconds"]["detect"]
         costs.append(detecting / points)
         print(f"  {points:,} points, {1e9 * costs[-1]:.0f} ns of detection for each")
     print(f"  that is {costs[1] / costs[0]:.2f} times the default study's; {accuracy(study, out / 'mastermap')}")
-    two = run("on all cores", "lcms", runs, out)
+    two = timed("on all cores", runs, out)
     gain = detecting / manifest(out)["stage_seconds"]["detect"]
     print(f"  the job is {one.seconds / two.seconds:.2f} times as fast as on one, and detection {gain:.2f} times")
     if with_peer:

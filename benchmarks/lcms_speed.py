@@ -7,7 +7,7 @@ import bsa
 import deflate
 import pandas as pd
 import pybase64
-from measure import DATA, MSLIB, measure, where_it_went
+from measure import DATA, MSLIB, measure, median_of_three, where_it_went
 from studies import make_study, parser_for, run_mslib, run_openms, score, some_runs
 
 
@@ -41,7 +41,7 @@ def main():
     seconds, decodings = [], []
     for count in args.runs:
         decodings += map(bare_decoding, (study / "runs").iterdir())
-        ours = run_mslib(some_runs(study, count), out)
+        ours = median_of_three(*MSLIB, "lcms", some_runs(study, count), out=out)
         peer = run_openms(some_runs(study, count), args.folder / "peer.parquet")
         seconds.append((count, ours.seconds, sum(ours.cpu.values()), peer.seconds))
         print(

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import DATA, MSLIB, YARDSTICK, measure, where_it_went
+from measure import DATA, MSLIB, YARDSTICK, measure, median_of_three, where_it_went
 
 
 def make_copies(plate, folder, copies):
@@ -23,14 +23,12 @@ def make_copies(plate, folder, copies):
     return folder
 
 
-def run_mslib(spectra, out, count):
-    usage = measure(*MSLIB, "maldi", spectra, "--out", out)
+def describe(usage, out, count):
     print(
         f"mslib, {count:,} spectra: {usage.seconds:.1f} s, {usage.total_gb:.2f} GB in all "
         f"(driver {usage.driver_gb:.2f}, largest worker {usage.worker_gb:.2f}, JVM {usage.jvm_gb:.2f})"
     )
     print(where_it_went(usage, out), flush=True)
-    return usage
 
 
 def compare(ours, theirs, spectra):
@@ -57,7 +55,8 @@ def main():
             archive.extractall(folder / "plate", filter="data")
         measure(*MSLIB, "maldi", folder / "plate", "--out", folder / "warm", "--master", "local[1]")  # compiles kernels
         spectra = make_copies(folder / "plate", folder / "spectra", options.copies)
-        ours = run_mslib(spectra, folder / "result", count)
+        ours = median_of_three(*MSLIB, "maldi", spectra, out=folder / "result")
+        describe(ours, folder / "result", count)
         if not options.no_peer:
             peer = measure("Rscript", YARDSTICK / "run_maldiquant.R", spectra, folder / "peer.csv")
             print(f"MALDIquant: {peer.seconds:.1f} s, {peer.total_gb:.2f} GB in all")
@@ -65,7 +64,8 @@ def main():
             compare(folder / "result/matrix.tsv", folder / "peer.csv", spectra)
         if options.larger:
             spectra = make_copies(folder / "plate", folder / "larger", options.copies * options.larger)
-            larger = run_mslib(spectra, folder / "larger_result", count * options.larger)
+            larger = measure(*MSLIB, "maldi", spectra, "--out", folder / "larger_result")
+            describe(larger, folder / "larger_result", count * options.larger)
             print(
                 f"{larger.seconds / ours.seconds:.1f} times the time, {larger.total_gb / ours.total_gb:.2f} the memory"
             )

@@ -3,8 +3,10 @@
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +47,20 @@ def measure(*command, server=None):
         sys.exit(f"{' '.join(map(str, command))} ended with status {process.returncode}:\n{output}")
     by_kind = {kind: sum(it for (of, _), it in cpu.items() if of == kind) for kind in ("driver", "jvm", "worker")}
     return Usage(seconds, *(peak / GB for peak in peaks.values()), by_kind, output)
+
+
+def median_of_three(*command, out):
+    """The usage of the middle one in time, whose result is left in `out`. A short job feels every disturbance."""
+    with tempfile.TemporaryDirectory(dir=out.parent) as folder:
+        tries = {}
+        for name in "abc":
+            shutil.rmtree(out, ignore_errors=True)
+            tries[name] = measure(*command, "--out", out)
+            out.rename(Path(folder, name))
+        middle = sorted(tries, key=lambda name: tries[name].seconds)[1]
+        Path(folder, middle).rename(out)
+    print("  of", ", ".join(f"{it.seconds:.1f}" for it in tries.values()), "s:")
+    return tries[middle]
 
 
 def manifest(result):
