@@ -59,7 +59,7 @@ class LinkParams:
         low=100,
     )
     driver_features: int = setting(
-        2_000_000, "Up to this many features, summed over the runs, linking is done on the Spark driver", low=0
+        2_000_000, "Up to this many features, summed over at most 300 runs, linking is done on the Spark driver", low=0
     )
 
 

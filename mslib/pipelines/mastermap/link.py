@@ -33,6 +33,7 @@ from mslib.steps.link import (
 )
 
 _SAVING_OF_FROZEN = 0.5  # a frozen feature has half the columns, and most are out of every new one's reach
+_MOST_RUNS_ON_THE_DRIVER = 300  # measured: each costs it 0.3 MB beside its features
 _FEATURES_IN_A_TASK = 250_000  # of the stage that splits runs into blocks; it bounds a task's memory
 
 
@@ -96,7 +97,8 @@ def link_blocks(
 ) -> tuple[Linked, LinkTally]:
     """At least one leaf must have features."""
     features = sum(leaf.summary["features"] for leaf in leaves)
-    on_driver = features - _SAVING_OF_FROZEN * (leaves[0].summary["features"] if trial else 0) <= params.driver_features
+    held = features - _SAVING_OF_FROZEN * (leaves[0].summary["features"] if trial else 0)
+    on_driver = held <= params.driver_features and len(leaves) <= _MOST_RUNS_ON_THE_DRIVER
 
     def map_sources(work: Callable[[Placed], pd.DataFrame], some: Sequence[Placed]) -> list[pd.DataFrame]:
         here = on_driver or len(some) <= TRIAL_RUNS

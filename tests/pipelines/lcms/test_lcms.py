@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,6 +42,17 @@ def test_lists_are_linked_warped_and_normalised(plain):
     assert (by_ion["mz"].std() / by_ion["mz"].mean()).median() < 0.9e-6  # and by 0.8 ppm
     assert median_cv(joined, "intensity") > 0.15
     assert median_cv(joined) < 0.045  # and by 4%
+
+
+@pytest.mark.parametrize(("most_runs", "on_driver"), [(300, True), (2, False)])
+def test_many_runs_are_linked_on_the_executors_however_few_their_features(
+    no_jvm, plain, tmp_path, monkeypatch, most_runs, on_driver
+):
+    monkeypatch.setattr("mslib.pipelines.mastermap.link._MOST_RUNS_ON_THE_DRIVER", most_runs)
+    with mock.patch.object(no_jvm, "by_block", wraps=no_jvm.by_block) as by_block:
+        _, joined = run_lists(no_jvm, tmp_path, small_study(changed=0))
+    assert [it.kwargs["on_driver"] for it in by_block.call_args_list if it.args[0] == "Linking"] == [on_driver]
+    pd.testing.assert_frame_equal(joined, plain[1])
 
 
 def test_tables_and_matrix_agree(plain):
